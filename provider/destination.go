@@ -1,0 +1,134 @@
+package provider
+
+import (
+	"context"
+	"time"
+
+	"github.com/multiformats/go-multihash"
+
+	"herald/provider/internal/keyspace"
+)
+
+// Key is a multihash (Hash) with its place in the keyspace (Position).
+type Key = keyspace.Key
+
+// Regions is the number of equal keyspace ranges by which progress is kept.
+const Regions = keyspace.Regions
+
+// Destination is one place to which keys are announced. Each has its own
+// workers and durable progress. Exactly one of Target and Mirror is set.
+type Destination struct {
+	// Name is what operators see.
+	Name string
+	// ID names the stored progress. It must change when the destination becomes
+	// another place (a protocol ID, an endpoint), and is stored only as a hash.
+	ID     string
+	Target Target
+	Mirror Mirror
+	// Mandatory reports whether Wait needs this destination's receipts at
+	// present. Nil means always.
+	Mandatory func() bool
+	// Hidden keeps a helper destination out of reports, statuses and Wait.
+	Hidden bool
+}
+
+func (d Destination) mandatory() bool {
+	return !d.Hidden && (d.Mandatory == nil || d.Mandatory())
+}
+
+// Target takes announcements that expire and so must be repeated: a DHT or an
+// HTTP router. Its methods are called concurrently.
+type Target interface {
+	// Ready returns why nothing can be delivered now, or nil. It is polled and
+	// must not block.
+	Ready() error
+	// Deliver announces every key of the batch or returns an error, after which
+	// the batch is offered again with back-off. It must not keep the keys.
+	Deliver(ctx context.Context, batch Batch) (Receipt, error)
+}
+
+// Batch is the unit of delivery.
+type Batch struct {
+	// Keys are distinct and in keyspace order.
+	Keys []Key
+	// Urgent batches go ahead of others wherever they share a limit.
+	Urgent bool
+	// Reprovide marks scheduled work, as opposed to new keys.
+	Reprovide bool
+	// Patience is how long the batch may take without delaying the schedule.
+	Patience time.Duration
+}
+
+// Receipt is what a target confirmed of a batch.
+type Receipt struct {
+	// Records is the number of confirmed copies of all keys together.
+	Records int
+	// Holders is the fewest confirmed copies of any one key.
+	Holders int
+	// TTL, if set, is how long the target keeps the records. The destination is
+	// then swept at least twice as often.
+	TTL time.Duration
+}
+
+// RetryError lets a Target or Mirror set the pause before the next attempt.
+type RetryError struct {
+	Err   error
+	After time.Duration
+}
+
+func (e *RetryError) Error() string { return e.Err.Error() }
+func (e *RetryError) Unwrap() error { return e.Err }
+
+// Verifier is a Target or Mirror that can ask the network about a key.
+type Verifier interface {
+	// Verify returns how many of the places asked name this node as a provider.
+	Verify(ctx context.Context, key multihash.Multihash) (holders, asked int, err error)
+}
+
+// Network is a Target that spreads records over many servers.
+type Network interface {
+	Target
+	// Survey describes the servers. It must not block.
+	Survey() Survey
+}
+
+// Survey is a Network's account of its servers.
+type Survey struct {
+	// Replication is the number of servers that should hold each key.
+	Replication int
+	// Usable servers are known and have not failed since they last answered.
+	Usable int
+	// Swept servers were due records in the last cycle; Reachable ones took all.
+	Swept, Reachable int
+	// RegionSize is the mean number of servers that one reprovide went to.
+	RegionSize float64
+	// Failures counts failed visits by cause: dial, timeout, reset, reply, slow.
+	Failures map[string]int64
+	// RecordLifetime is how long servers keep a record.
+	RecordLifetime time.Duration
+}
+
+// Mirror keeps a copy of the key set that does not expire, and so is told of
+// differences, removals included: a network indexer.
+type Mirror interface {
+	// Sync brings the copy up to date with the view, which is valid until Sync
+	// returns. It is called at start, after each change, and again with back-off
+	// after an error; never concurrently. Changes made while it runs are
+	// gathered into the next call. A nil return is the receipt for every key.
+	Sync(ctx context.Context, view View) error
+}
+
+// View is a fixed state of the key set: the keys that the strategy yields, and
+// for a time those announced once.
+type View interface {
+	// Stamp grows whenever keys are added or asked for again, across restarts too.
+	Stamp() uint64
+	// Removals changes whenever keys leave the set, across restarts too.
+	Removals() uint64
+	// Each visits, in keyspace order, the keys stamped from `from` on; 0 means
+	// all. Keys that came together have the same or neighbouring stamps.
+	Each(ctx context.Context, from uint64, visit func(key multihash.Multihash, stamp uint64) error) error
+	// Contains reports for each key whether it is in the set. Large calls are
+	// cheaper per key.
+	Contains(ctx context.Context, keys []multihash.Multihash) ([]bool, error)
+}
