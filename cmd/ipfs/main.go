@@ -1,9 +1,22 @@
+// Command ipfs is Kubo with the plugins that preload_list names.
 package main
+
+//go:generate go run herald/internal/cmd/genpreload ../../preload_list preload.go
 
 import (
 	"os"
 
 	"github.com/ipfs/kubo/cmd/ipfs/kubo"
+	"github.com/ipfs/kubo/plugin/loader"
 )
 
-func main() { os.Exit(kubo.Start(kubo.BuildDefaultEnv)) }
+func main() { os.Exit(kubo.Start(kubo.BuildEnv(preload))) }
+
+func preload(plugins *loader.PluginLoader) error {
+	for _, p := range preloadedPlugins() {
+		if err := plugins.Load(p); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,52 @@
+GO ?= go
+PREFIX ?= $(HOME)/.local
+GOLANGCI_LINT ?= $(firstword $(wildcard .tools/golangci-lint) golangci-lint)
+SHARNESS_JOBS ?= 2
+SHARNESS_TESTS ?= $(wildcard sharness/t[0-9]*.sh)
+SHELL_SCRIPTS = .ci/run $(wildcard scripts/*.sh sharness/*.sh sharness/lib/*.sh)
+
+# The binaries are phony because go knows best when they are stale.
+.PHONY: build bin/ipfs bin/swarm bin/bench test test-tools test-go test-sharness lint demo bench install clean
+
+build: bin/ipfs
+
+bin/ipfs: cmd/ipfs/preload.go
+	$(GO) build -o $@ ./cmd/ipfs
+
+bin/swarm:
+	$(GO) build -o $@ ./internal/cmd/swarm
+
+bin/bench:
+	$(GO) build -o $@ ./internal/bench
+
+cmd/ipfs/preload.go: preload_list
+	$(GO) run ./internal/cmd/genpreload $< $@
+
+test: test-tools test-go test-sharness
+
+test-tools:
+	@scripts/check-test-tools.sh
+
+test-go:
+	$(GO) test -race ./...
+
+test-sharness: test-tools bin/ipfs bin/swarm
+	prove --jobs $(SHARNESS_JOBS) --timer --failures --comments --exec bash $(SHARNESS_TESTS)
+
+lint:
+	$(GOLANGCI_LINT) run ./...
+	$(GO) vet ./...
+	shellcheck $(SHELL_SCRIPTS)
+
+demo: bin/ipfs bin/swarm
+	scripts/demo.sh
+
+bench: bin/ipfs bin/swarm bin/bench
+	bin/bench $(BENCH_FLAGS)
+
+install: bin/ipfs
+	install -d "$(DESTDIR)$(PREFIX)/bin"
+	install -m 755 bin/ipfs "$(DESTDIR)$(PREFIX)/bin/ipfs"
+
+clean:
+	rm -rf bin dist sharness/test-results sharness/trash*
