@@ -143,3 +143,6 @@ json_is() {
 	local output
 	output=$("${@:2}") && [ -n "$output" ] && jq -e "$1" <<<"$output" >/dev/null
 }
+
+# stat_is FILTER [FLAGS]: json_is for the Sweep object of ipfs provide stat.
+stat_is() { json_is ".Sweep | $1" ipfs provide stat --enc=json "${@:2}"; }
