@@ -58,8 +58,8 @@ type server struct {
 	store       datastore.Batching
 	interceptor atomic.Pointer[Interceptor]
 
-	dht    *dht.IpfsDHT // nil while killed
-	silent net.Listener // set while killed with Silent
+	dht     *dht.IpfsDHT // nil while killed
+	remains []io.Closer  // hold the port while killed
 }
 
 func newServer(swarm *Swarm, number int) (*server, error) {
@@ -200,16 +200,43 @@ func isValidRecord(sender peer.ID, request *pb.Message) bool {
 }
 
 func (s *server) kill(death Death) error {
-	if err := s.stop(); err != nil || death == Refuse {
+	if err := s.stop(); err != nil {
 		return err
 	}
-	listener, err := manet.Listen(s.addr)
+	bound, err := manet.Listen(s.addr)
 	if err != nil {
-		return fmt.Errorf("silencing server %d: %w", s.number, err)
+		return fmt.Errorf("keeping the port of server %d: %w", s.number, err)
 	}
-	s.silent = manet.NetListener(listener)
-	go s.staySilent(s.silent)
+	listener := manet.NetListener(bound)
+	if death == Refuse {
+		defer listener.Close()
+		return s.reservePort(listener)
+	}
+	s.remains = append(s.remains, listener)
+	go s.staySilent(listener)
 	return nil
+}
+
+// reservePort keeps a connection on the listener's port. Once the listener is
+// closed the port refuses dials, yet the system does not hand it to another
+// process, which would answer in the server's place and block its revival.
+func (s *server) reservePort(listener net.Listener) error {
+	outer, err := net.Dial("tcp", listener.Addr().String())
+	if err != nil {
+		return err
+	}
+	s.remains = append(s.remains, outer)
+	for {
+		inner, err := listener.Accept()
+		if err != nil {
+			return err
+		}
+		if inner.RemoteAddr().String() == outer.LocalAddr().String() {
+			s.remains = append(s.remains, inner)
+			return nil
+		}
+		_ = inner.Close()
+	}
 }
 
 func (s *server) staySilent(listener net.Listener) {
@@ -234,10 +261,10 @@ func (s *server) stop() error {
 	if s.dht != nil {
 		err = errors.Join(s.dht.Host().Close(), s.dht.Close())
 	}
-	if s.silent != nil {
-		err = errors.Join(err, s.silent.Close())
+	for _, remnant := range s.remains {
+		err = errors.Join(err, remnant.Close())
 	}
-	s.dht, s.silent = nil, nil
+	s.dht, s.remains = nil, nil
 	return err
 }
 

@@ -3,8 +3,10 @@ package testswarm
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
+	"syscall"
 	"testing"
 	"time"
 
@@ -138,6 +140,13 @@ func TestKillReviveAndAddInAPrivateNetwork(t *testing.T) {
 	cancel()
 	if <-dialed == nil {
 		t.Error("connected to a silent server")
+	}
+
+	if err := s.Kill(Refuse, 4); err != nil {
+		t.Fatal(err)
+	}
+	if err := s.NewClient(t).Host().Connect(t.Context(), dead); !errors.Is(err, syscall.ECONNREFUSED) {
+		t.Errorf("dialing a refusing server: %v", err)
 	}
 
 	if err := s.Revive(4); err != nil {
