@@ -25,6 +25,9 @@ type Destination struct {
 	ID     string
 	Target Target
 	Mirror Mirror
+	// SyncInterval is the least time between two calls of Mirror.Sync, unless
+	// Wait or Announce is waiting for one.
+	SyncInterval time.Duration
 	// Mandatory reports whether Wait needs this destination's receipts at
 	// present. Nil means always.
 	Mandatory func() bool
@@ -56,6 +59,7 @@ type Batch struct {
 	// Reprovide marks scheduled work, as opposed to new keys.
 	Reprovide bool
 	// Patience is how long the batch may take without delaying the schedule.
+	// It is 0 for work that is wanted now.
 	Patience time.Duration
 }
 
@@ -96,7 +100,8 @@ type Network interface {
 type Survey struct {
 	// Replication is the number of servers that should hold each key.
 	Replication int
-	// Usable servers are known and have not failed since they last answered.
+	// Usable counts, up to Replication, the servers that are known and have not
+	// failed since they last answered.
 	Usable int
 	// Swept servers were due records in the last cycle; Reachable ones took all.
 	Swept, Reachable int
@@ -106,6 +111,8 @@ type Survey struct {
 	Failures map[string]int64
 	// RecordLifetime is how long servers keep a record.
 	RecordLifetime time.Duration
+	// Bottleneck names the setting whose limit has cost the most time, if any.
+	Bottleneck string
 }
 
 // Mirror keeps a copy of the key set that does not expire, and so is told of

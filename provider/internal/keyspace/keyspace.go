@@ -92,8 +92,8 @@ func Search(keys []Key, p Position) int {
 	return sort.Search(len(keys), func(i int) bool { return keys[i].Position >= p })
 }
 
-// MaxAim is the deepest prefix that Aim accepts: about a million hashes.
-const MaxAim = 20
+// MaxAim is the deepest prefix that Aim accepts: some 250,000 hashes.
+const MaxAim = 18
 
 // Aim finds, by trial, a key in the shape of a peer ID that lies in p.
 // Servers hash what they are asked for, so a position cannot be named directly.

@@ -1,0 +1,291 @@
+package provider
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"herald/provider/internal/schedule"
+	"herald/provider/internal/signal"
+	"herald/provider/internal/store"
+)
+
+const (
+	// readyPoll is how soon a destination that becomes usable is noticed.
+	readyPoll = 500 * time.Millisecond
+	// clockPoll is how soon a jump of the clock, or a wake from sleep, is noticed.
+	clockPoll = 5 * time.Second
+	// clockSlack is the disagreement between clocks that is not yet a jump.
+	clockSlack = time.Second
+	// growthPause keeps a flapping server from causing sweep after sweep.
+	growthPause = time.Minute
+	// minInterval bounds the sweeps that a destination can cause by its TTL.
+	minInterval = time.Second
+)
+
+// driver owns the clock and the workers of one destination.
+type driver struct {
+	Destination
+	p       *Provider
+	cursor  *store.Cursor
+	wake    signal.Flag
+	hurry   signal.Flag // someone is waiting for a mirror
+	express express
+
+	mu         sync.Mutex
+	link       link
+	slots      [2][Regions]slot
+	jobs       map[*job]struct{}
+	plan       schedule.Plan
+	meter      meter
+	catchingUp bool
+}
+
+// slot is what the store does not keep about one kind of work in one region.
+type slot struct {
+	running  bool
+	forced   bool
+	failures int
+	retryAt  time.Time
+}
+
+func newDriver(p *Provider, d Destination, cursor *store.Cursor) *driver {
+	return &driver{
+		Destination: d, p: p, cursor: cursor, wake: signal.NewFlag(), hurry: signal.NewFlag(),
+		jobs: map[*job]struct{}{}, link: link{since: p.now(), ttl: cursor.State().TTL},
+	}
+}
+
+func (d *driver) run(roots Walk) {
+	wall, monotonic := d.p.now(), time.Now()
+	var warned time.Time
+	for {
+		changed := d.p.store.Changed()
+		now := d.p.now()
+		// A jump forward looks like sleep, during which records do age.
+		if jump := now.Sub(wall) - time.Since(monotonic); jump < -clockSlack {
+			d.clockSetBack(jump)
+		}
+		wall, monotonic = now, time.Now()
+
+		timer := time.NewTimer(d.step(now, roots))
+		if !d.Hidden && now.Sub(warned).Abs() > warningPeriod {
+			warned = now
+			d.warn(now)
+		}
+		select {
+		case <-timer.C:
+		case <-changed:
+		case <-d.wake:
+		case <-d.p.ctx.Done():
+			return
+		}
+		timer.Stop()
+	}
+}
+
+func (d *driver) clockSetBack(jump time.Duration) {
+	d.cursor.ShiftTimes(jump)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.link.pausedUntil, d.link.since = time.Time{}, d.link.since.Add(jump)
+	for kind := range d.slots {
+		for region := range d.slots[kind] {
+			d.slots[kind][region].retryAt = time.Time{}
+		}
+	}
+}
+
+// step starts the work that is due, and returns how long it may sleep.
+func (d *driver) step(now time.Time, roots Walk) time.Duration {
+	unready := guard(d.Target.Ready)
+	survey := d.survey()
+
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.link.noteReady(unready, now)
+	board := d.board(now, d.settleEmptyRegions(now), survey)
+	d.plan = schedule.Plan{}
+	if unready != nil {
+		return readyPoll
+	}
+	if now.Before(d.link.pausedUntil) {
+		return min(d.link.pausedUntil.Sub(now), readyPoll)
+	}
+	if d.link.takeReturn() && roots != nil && !d.Hidden {
+		d.catchingUp = d.p.spawn(func() { d.catchUp(roots) })
+	}
+	if d.catchingUp {
+		board[schedule.Sweep] = [Regions]schedule.Work{}
+	}
+
+	workers := d.workers()
+	if d.link.failures > 0 { // one job finds out whether it is back
+		workers.Max, workers.DedicatedPeriodic, workers.DedicatedBurst = 1, 0, 0
+	}
+	d.plan = board.Next(now, workers)
+	for _, planned := range d.plan.Jobs {
+		d.start(planned)
+	}
+	if d.plan.Wake.IsZero() {
+		return clockPoll
+	}
+	return min(d.plan.Wake.Sub(now), clockPoll)
+}
+
+func (d *driver) survey() Survey {
+	if network, ok := d.Target.(Network); ok {
+		return network.Survey()
+	}
+	return Survey{Replication: 1}
+}
+
+// cycle returns the schedule in force. Its interval is 0 if there is none.
+func (d *driver) cycle(state *store.State) schedule.Cycle {
+	interval := d.p.config.Interval
+	if d.Mirror != nil {
+		interval = 0
+	} else if state.TTL > 0 {
+		interval = min(interval, max(state.TTL/2, minInterval))
+	}
+	return schedule.Cycle{Start: state.Start, Interval: interval}
+}
+
+func sweepDue(cycle schedule.Cycle, region int, swept, now time.Time) time.Time {
+	// Progress from the future was made under another clock: its age is unknown.
+	if horizon := now.Add(clockSlack); swept.After(horizon) || swept.IsZero() && cycle.Start.After(horizon) {
+		return now
+	}
+	return cycle.Due(region, swept)
+}
+
+// settleEmptyRegions passes over due regions with nothing to send again, so
+// that their next keys do not look overdue. It returns the resulting state.
+func (d *driver) settleEmptyRegions(now time.Time) *store.State {
+	state := d.cursor.State()
+	cycle := d.cycle(state)
+	if cycle.Interval == 0 {
+		return state
+	}
+	var empty []int
+	for i := range state.Regions {
+		r := &state.Regions[i]
+		if r.Sweepable() || d.slots[schedule.Sweep][i].running {
+			continue
+		}
+		d.slots[schedule.Sweep][i].forced = false
+		if !sweepDue(cycle, i, r.SweptAt, now).After(now) {
+			empty = append(empty, i)
+		}
+	}
+	if len(empty) == 0 {
+		return state
+	}
+	d.cursor.PassOver(empty)
+	return d.cursor.State()
+}
+
+// board lays out all work. The caller holds mu.
+func (d *driver) board(now time.Time, state *store.State, survey Survey) *schedule.Board {
+	var board schedule.Board
+	cycle := d.cycle(state)
+	for i := range state.Regions {
+		r := &state.Regions[i]
+		if r.Queued > 0 {
+			board[schedule.Queue][i] = schedule.Work{Keys: r.Queued, Due: now, Age: r.DeliveredAt, Burst: true}
+		}
+		if cycle.Interval > 0 && r.Sweepable() {
+			due := sweepDue(cycle, i, r.SweptAt, now)
+			work := schedule.Work{Keys: r.Kept, Due: due, Age: r.SweptAt, Burst: due.Before(d.link.since)}
+			if d.slots[schedule.Sweep][i].forced {
+				work.Due = now
+			} else if outgrown(r, survey) {
+				work.Due = earlier(due, later(r.SweptAt, r.DeliveredAt).Add(growthPause))
+			}
+			board[schedule.Sweep][i] = work
+		}
+		for kind := range board {
+			work, slot := &board[kind][i], d.slots[kind][i]
+			work.Running, work.NotBefore = slot.running, slot.retryAt
+			work.Age = later(work.Age, slot.retryAt) // what failed goes last
+		}
+	}
+	return &board
+}
+
+// outgrown reports whether a region's keys went to a much smaller network than
+// there is now, and so should not wait for their slot.
+func outgrown(r *store.Region, survey Survey) bool {
+	possible := min(survey.Usable, survey.Replication)
+	return r.Holders > 0 && possible >= 2*r.Holders
+}
+
+func (d *driver) workers() schedule.Workers {
+	limits := d.p.config.Workers
+	workers := schedule.Workers{Max: limits.Max, DedicatedPeriodic: limits.Periodic, DedicatedBurst: limits.Burst}
+	for j := range d.jobs {
+		if j.Burst {
+			workers.Burst++
+		} else {
+			workers.Periodic++
+		}
+	}
+	return workers
+}
+
+func (d *driver) sweepAll() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.link.pausedUntil = time.Time{}
+	for i := range d.slots[schedule.Sweep] {
+		d.slots[schedule.Sweep][i].forced = true
+	}
+}
+
+func (d *driver) clear() int64 {
+	d.express.drop()
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for j := range d.jobs {
+		if j.Kind == schedule.Queue {
+			j.cancel()
+		}
+	}
+	return d.cursor.Clear()
+}
+
+// deliver hands one batch to the target and accounts for the result.
+func (d *driver) deliver(ctx context.Context, batch Batch) (receipt Receipt, err error) {
+	err = guard(func() (err error) {
+		receipt, err = d.Target.Deliver(ctx, batch)
+		return err
+	})
+	if err != nil && ctx.Err() != nil {
+		return receipt, context.Cause(ctx)
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.noteResult(err)
+	if err == nil {
+		d.meter.records += int64(receipt.Records)
+		if receipt.TTL != d.link.ttl {
+			d.link.ttl = receipt.TTL
+			d.cursor.SetTTL(receipt.TTL)
+		}
+	}
+	return receipt, err
+}
+
+func earlier(a, b time.Time) time.Time {
+	if b.Before(a) {
+		return b
+	}
+	return a
+}
+
+func later(a, b time.Time) time.Time {
+	if b.After(a) {
+		return b
+	}
+	return a
+}

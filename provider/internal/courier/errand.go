@@ -1,0 +1,261 @@
+package courier
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"herald/provider"
+	"herald/provider/internal/keyspace"
+	"herald/provider/internal/peermap"
+)
+
+// refusalsPerReplica ends an errand that no server will take, before it has
+// worked its way through the whole network.
+const refusalsPerReplica = 3
+
+// errand takes one batch to its servers. It places the keys on the map, sends
+// each server what it lacks, explores the gaps, and places again with what it
+// has learnt, until nothing is lacking. Courier.mu guards all of it.
+type errand struct {
+	*Courier
+	provider.Batch
+	request func(keys []keyspace.Key) Request
+
+	visits   map[*peermap.Server]*visit
+	probes   map[keyspace.Prefix]*probe
+	running  int
+	ended    chan struct{}
+	accepted bool
+	refusals int
+	lastErr  error
+	fatal    error
+}
+
+// visit is what an errand has to do with one server.
+type visit struct {
+	// done keys have been dealt with, and held ones have a receipt.
+	done, held peermap.Spans
+	due, busy  bool
+	// A failed server is out for this errand, unless a new address revives it.
+	failed   bool
+	revivals int
+}
+
+func (c *Courier) newErrand(batch provider.Batch, request func([]keyspace.Key) Request) *errand {
+	return &errand{
+		Courier: c, Batch: batch, request: request,
+		visits: map[*peermap.Server]*visit{}, probes: map[keyspace.Prefix]*probe{},
+		ended: make(chan struct{}, c.config.ConnsPerBatch),
+	}
+}
+
+func (e *errand) visitOf(s *peermap.Server) *visit {
+	if e.visits[s] == nil {
+		e.visits[s] = &visit{}
+	}
+	return e.visits[s]
+}
+
+// run returns how many servers hold each key.
+func (e *errand) run(ctx context.Context) ([]int, error) {
+	if err := e.Ready(); err != nil {
+		return nil, err
+	}
+	began := now()
+	if err := e.work(ctx, began); err != nil {
+		return nil, err
+	}
+	done := e.copies(func(v *visit) peermap.Spans { return v.done })
+	if len(done) > 0 && slices.Min(done) < e.config.Replication {
+		if err := e.checkOnline(ctx, began, 1); err != nil {
+			return nil, err
+		}
+		if slices.Min(done) == 0 {
+			e.pardonIfNoneLeft()
+			return nil, e.refused()
+		}
+	}
+	return e.copies(func(v *visit) peermap.Spans { return v.held }), nil
+}
+
+func (e *errand) refused() error {
+	if e.lastErr == nil {
+		return errors.New("every known DHT server has failed recently")
+	}
+	return fmt.Errorf("no DHT server took the records; the last failed with %w", e.lastErr)
+}
+
+func (e *errand) work(ctx context.Context, began time.Time) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer func() {
+		cancel() // stand-ins that turned out not to be needed
+		for ; e.running > 0; e.running-- {
+			<-e.ended
+		}
+	}()
+	// Time alone changes the plan, as servers come to be doubted.
+	ticker := time.NewTicker(minUrgentHedge / 2)
+	defer ticker.Stop()
+	for {
+		finished, unaimed, err := e.advance(ctx)
+		if finished || err != nil {
+			return err
+		}
+		for _, p := range unaimed {
+			p.target = keyspace.Aim(p.gap) // slow, so outside the lock
+		}
+		if len(unaimed) == 0 && e.running > 0 {
+			select {
+			case <-e.ended:
+				e.running--
+			case <-ticker.C:
+			case <-ctx.Done():
+			}
+			for len(e.ended) > 0 {
+				<-e.ended
+				e.running--
+			}
+		}
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if err := e.checkOnline(ctx, began, outageStreak); err != nil {
+			return err
+		}
+	}
+}
+
+// advance starts the visits that the present map calls for. It returns the
+// probes that still need a target.
+func (e *errand) advance(ctx context.Context) (finished bool, unaimed []*probe, err error) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.fatal != nil {
+		return false, nil, e.fatal
+	}
+	if !e.accepted && e.refusals > refusalsPerReplica*e.config.Replication {
+		return false, nil, e.refused()
+	}
+	at, hedge := now(), e.pace.hedge(e.Urgent)
+	usable := func(s *peermap.Server) bool {
+		v := e.visits[s]
+		if v != nil && v.failed && v.revivals == s.Revivals {
+			return false
+		}
+		return !e.servers.Benched(s, at)
+	}
+	doubts := false
+	prompt := func(s *peermap.Server) bool {
+		if !usable(s) {
+			return false
+		}
+		doubted := !s.Doubted.IsZero() && (!s.Sound() || at.Sub(s.Doubted) >= hedge)
+		doubts = doubts || doubted
+		return !doubted
+	}
+
+	// While servers are doubted there are two placements: without them, which
+	// gets every key its copies now, and with them, which is the right one if
+	// they answer after all.
+	placement := e.servers.Place(e.Keys, prompt, at)
+	gaps := placement.Gaps
+	finished = e.send(ctx, placement)
+	if doubts && !(finished && e.Urgent && e.servers.Count(prompt, e.config.Replication) == e.config.Replication) {
+		placement = e.servers.Place(e.Keys, usable, at)
+		gaps = append(gaps, placement.Gaps...)
+		finished = e.send(ctx, placement)
+	}
+	if finished {
+		return true, nil, nil
+	}
+	for _, gap := range gaps {
+		if p := e.explore(ctx, gap, usable, prompt, at); p != nil && !slices.Contains(unaimed, p) {
+			unaimed = append(unaimed, p)
+		}
+	}
+	return false, unaimed, nil
+}
+
+// send starts a visit to each server that lacks part of its share, and reports
+// whether the placement is complete and fulfilled.
+func (e *errand) send(ctx context.Context, placement peermap.Placement) bool {
+	fulfilled := len(placement.Gaps) == 0
+	for _, s := range placement.Servers {
+		v := e.visitOf(s)
+		v.due = true
+		if v.busy {
+			fulfilled = false
+			continue
+		}
+		lacking := placement.Shares[s].Without(v.done)
+		if len(lacking) == 0 {
+			continue
+		}
+		fulfilled = false
+		v.busy = e.start(ctx, s, &trip{keys: lacking}, func() { v.busy = false })
+	}
+	return fulfilled
+}
+
+// start makes a trip if a connection is free, and calls ended under the lock.
+func (e *errand) start(ctx context.Context, s *peermap.Server, t *trip, ended func()) bool {
+	if e.running == e.config.ConnsPerBatch {
+		return false
+	}
+	e.running++
+	t.errand, t.server, t.visit = e, s, e.visitOf(s)
+	t.visit.failed = false
+	revivals := s.Revivals
+	go func() {
+		err := t.run(ctx)
+		e.mu.Lock()
+		if err != nil && ctx.Err() == nil {
+			t.visit.failed, t.visit.revivals = true, revivals
+			e.noteFailure(s, err)
+		}
+		ended()
+		e.mu.Unlock()
+		e.ended <- struct{}{}
+	}()
+	return true
+}
+
+func (e *errand) noteFailure(s *peermap.Server, err error) {
+	if errors.Is(err, ErrLocal) {
+		e.fatal = err
+		return
+	}
+	e.lastErr = err
+	for _, cause := range causes {
+		if errors.Is(err, cause) {
+			e.failures[cause.Error()]++
+		}
+	}
+	if errors.Is(err, errSlow) && s.ReplyTook <= time.Duration(window(s))*2*healthyRecordTime {
+		return // only too slow for this batch
+	}
+	e.servers.Failed(s, now())
+	if errors.Is(err, ErrDial) || errors.Is(err, ErrTimeout) {
+		e.unanswered++
+	} else {
+		e.refusals++
+	}
+}
+
+// copies counts, for each key, the servers whose chosen spans hold it.
+func (e *errand) copies(spans func(*visit) peermap.Spans) []int {
+	counts := make([]int, len(e.Keys)+1)
+	for _, v := range e.visits {
+		for _, span := range spans(v) {
+			counts[span.From]++
+			counts[span.To]--
+		}
+	}
+	for i := 1; i < len(counts); i++ {
+		counts[i] += counts[i-1]
+	}
+	return counts[:len(e.Keys)]
+}

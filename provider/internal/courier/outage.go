@@ -1,0 +1,122 @@
+package courier
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"herald/provider/internal/peermap"
+)
+
+const (
+	// outageStreak is how many servers in a row may fail to answer before the
+	// node suspects its own connection.
+	outageStreak = 48
+	// canaries is how many servers of each kind are then tried: connected ones,
+	// and those that answered last.
+	canaries = 3
+)
+
+var errCutOff = errors.New("no DHT server can be reached")
+
+// checkOnline makes sure, after so many failures in a row, that some server
+// still answers. If none does, the failures are not held against the others.
+// It also fails if an outage was found since the errand began.
+func (c *Courier) checkOnline(ctx context.Context, began time.Time, streak int) error {
+	suspect := func() (bool, error) {
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if c.cutOff.After(began) && !c.cutOff.After(now()) {
+			c.pardon()
+			return false, errCutOff
+		}
+		return c.unanswered >= streak, nil
+	}
+	if check, err := suspect(); !check {
+		return err
+	}
+	if err := c.checking.LockContext(ctx); err != nil {
+		return err
+	}
+	defer c.checking.Unlock()
+	if check, err := suspect(); !check {
+		return err
+	}
+
+	c.mu.Lock()
+	lastAnswer := c.answered
+	c.mu.Unlock()
+	online := c.anyAnswers(ctx, c.canaries())
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if online || !c.answered.Equal(lastAnswer) {
+		c.answered, c.unanswered = now(), 0
+		return nil
+	}
+	c.cutOff = now()
+	c.pardon()
+	return errCutOff
+}
+
+// pardon clears the servers that failed since one last answered.
+func (c *Courier) pardon() {
+	c.servers.Pardon(c.answered)
+	c.unanswered = 0
+}
+
+// pardonIfNoneLeft lets the next attempt try all servers again.
+func (c *Courier) pardonIfNoneLeft() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	at := now()
+	if c.servers.Count(func(s *peermap.Server) bool { return !c.servers.Benched(s, at) }, 1) == 0 {
+		c.servers.Pardon(time.Time{})
+	}
+}
+
+func (c *Courier) canaries() (contacts []peermap.Contact) {
+	for _, seed := range c.config.Network.Seeds() {
+		if seed.Connected && len(contacts) < canaries {
+			contacts = append(contacts, peermap.Contact{ID: seed.ID})
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	servers := slices.DeleteFunc(c.servers.Servers(), func(s *peermap.Server) bool { return !s.Sound() || s.Answered.IsZero() })
+	slices.SortFunc(servers, func(a, b *peermap.Server) int { return b.Answered.Compare(a.Answered) })
+	for _, s := range servers[:min(len(servers), canaries)] {
+		contacts = append(contacts, peermap.Contact{ID: s.ID, Addrs: s.Addrs})
+	}
+	return contacts
+}
+
+func (c *Courier) anyAnswers(ctx context.Context, contacts []peermap.Contact) (answered bool) {
+	ctx, cancel := context.WithTimeout(ctx, maxDialDeadline+c.config.SendTimeout)
+	defer cancel()
+	results := make(chan error)
+	for _, contact := range contacts {
+		go func() { results <- c.ping(ctx, contact) }()
+	}
+	for range contacts {
+		if <-results == nil {
+			answered = true
+			cancel()
+		}
+	}
+	return answered
+}
+
+func (c *Courier) ping(ctx context.Context, contact peermap.Contact) (err error) {
+	defer recovered(&err)
+	conn, err := c.config.Network.Open(ctx, contact, OpenOptions{Urgent: true, DialTimeout: 2 * minDeadline, OnDial: func() {}})
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	_, err = conn.Exchange(ctx, Request{Timeout: c.config.SendTimeout})
+	return err
+}

@@ -1,0 +1,168 @@
+package courier
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"herald/provider/internal/keyspace"
+	"herald/provider/internal/peermap"
+)
+
+// trip is one call on one server, with keys to hand over or a gap to ask about.
+type trip struct {
+	errand *errand
+	server *peermap.Server
+	visit  *visit
+	keys   peermap.Spans
+	find   *keyspace.Key
+
+	total  int
+	spent  time.Duration
+	buffer []keyspace.Key
+}
+
+func (t *trip) run(ctx context.Context) (err error) {
+	defer recovered(&err)
+	e, s := t.errand, t.server
+	t.total = t.keys.Len()
+	defer t.setDoubted(time.Time{})
+	err = t.attempt(ctx, false)
+
+	// A connection that had gone stale, or a pause, gets a sound server one
+	// more attempt, with the longest deadline.
+	e.mu.Lock()
+	again := s.Sound() && (errors.Is(err, ErrTimeout) || errors.Is(err, ErrReset)) && ctx.Err() == nil
+	if again {
+		s.Window = max(minWindow, window(s)/4)
+	}
+	e.mu.Unlock()
+	if !again {
+		return err
+	}
+	t.setDoubted(now())
+	return t.attempt(ctx, true)
+}
+
+func (t *trip) setDoubted(since time.Time) {
+	t.errand.mu.Lock()
+	defer t.errand.mu.Unlock()
+	if since.IsZero() || t.server.Doubted.IsZero() {
+		t.server.Doubted = since
+	}
+}
+
+func (t *trip) attempt(ctx context.Context, patient bool) error {
+	conn, err := t.open(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	for first := true; first || len(t.keys) > 0; first = false {
+		request, err := t.nextRequest(patient)
+		if err != nil {
+			return err
+		}
+		reply, err := conn.Exchange(ctx, request)
+		if err != nil {
+			return err
+		}
+		t.noteReply(reply, conn.Addr())
+	}
+	return nil
+}
+
+func (t *trip) open(ctx context.Context) (Conn, error) {
+	e, s := t.errand, t.server
+	e.mu.Lock()
+	contact, timeout, sound := peermap.Contact{ID: s.ID, Addrs: s.Addrs}, e.pace.dialDeadline(s), s.Sound()
+	e.mu.Unlock()
+	if !sound {
+		t.setDoubted(now())
+	}
+	var dialed time.Time
+	conn, err := e.config.Network.Open(ctx, contact, OpenOptions{Urgent: e.Urgent, DialTimeout: timeout, OnDial: func() {
+		dialed = time.Now()
+		t.setDoubted(now())
+	}})
+	if err == nil && !dialed.IsZero() {
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		s.DialTook = time.Since(dialed)
+		e.pace.dial.add(s.DialTook)
+		if sound {
+			s.Doubted = time.Time{}
+		}
+	}
+	return conn, err
+}
+
+func (t *trip) nextRequest(patient bool) (Request, error) {
+	e, s := t.errand, t.server
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	request := Request{Find: t.find}
+	if len(t.keys) > 0 {
+		if t.spent > e.config.SendTimeout && t.spent > t.allowance() {
+			return Request{}, fmt.Errorf("%w: %d of %d records in %s", errSlow, t.total-t.keys.Len(), t.total, t.spent.Round(time.Second))
+		}
+		t.buffer = t.buffer[:0]
+		for _, span := range t.keys.Head(window(s)) {
+			t.buffer = append(t.buffer, e.Keys[span.From:span.To]...)
+		}
+		request = e.request(t.buffer)
+		// The receipt doubles as the server's account of its neighbours.
+		freshness := e.servers.Freshness
+		if e.Patience == 0 {
+			freshness = min(freshness, eagerFreshness)
+		}
+		if t.spent == 0 && now().Sub(s.Asked).Abs() >= freshness {
+			request.Find = &keyspace.Key{Position: s.Position, Hash: []byte(s.ID)}
+		}
+	}
+	request.Timeout = e.config.SendTimeout
+	if !patient {
+		request.Timeout = e.pace.replyDeadline(s, e.config.SendTimeout)
+	}
+	return request, nil
+}
+
+// allowance is how long the server may take over all its keys.
+func (t *trip) allowance() time.Duration {
+	e := t.errand
+	perRecord := min(slowFactor*e.pace.record.mean, healthyRecordTime)
+	if e.pace.record.mean > healthyRecordTime { // all are slow, or this node's link is
+		perRecord = 2 * e.pace.record.mean
+	}
+	if k := e.config.Replication; e.servers.Count((*peermap.Server).Sound, k+1) <= k {
+		perRecord = max(perRecord, healthyRecordTime)
+	}
+	return max(e.Patience, time.Duration(t.total)*perRecord)
+}
+
+func (t *trip) noteReply(reply Reply, addr string) {
+	e, s := t.errand, t.server
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	at := now()
+	e.answered, e.unanswered = at, 0
+	// A server that answers questions but has refused records is not cleared by an answer.
+	if reply.Taken > 0 || s.Sound() || s.Answered.IsZero() {
+		e.servers.Answered(s, addr, at)
+	}
+	e.pace.noteReply(s, reply.Taken, reply.Took)
+	t.spent += max(reply.Took, 1)
+	if reply.Testimony != nil {
+		e.servers.Hear(s, *reply.Testimony, at)
+	}
+	taken := t.keys.Head(reply.Taken)
+	t.keys = t.keys.Without(taken)
+	for _, span := range taken {
+		e.accepted = true
+		t.visit.done = t.visit.done.Add(span)
+		if !reply.Absent {
+			t.visit.held = t.visit.held.Add(span)
+		}
+	}
+}

@@ -1,0 +1,121 @@
+package peermap
+
+import (
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"herald/provider/internal/keyspace"
+)
+
+const (
+	// One reply can give addrsPerReply of a server's maxAddrs, so that it cannot
+	// push out all that others gave.
+	addrsPerReply = 6
+	maxAddrs      = 10
+	// maxRevivals is how often a new address gets a dead server another dial.
+	maxRevivals = 2
+	// firstBench is short, for servers that restart. It grows fourfold.
+	firstBench = 30 * time.Second
+)
+
+// Record is what is worth keeping about a server across restarts.
+type Record struct {
+	ID peer.ID
+	// Addrs are binary multiaddrs. The first has worked, if Answered is set.
+	Addrs []string
+	// Heard is when it was last named, and Answered when it last replied.
+	Heard, Answered time.Time
+	// Failures counts the attempts since then, of which FailedAt is the last.
+	Failures int
+	FailedAt time.Time
+}
+
+// Server is one DHT server.
+type Server struct {
+	Record
+	Position keyspace.Position
+	// Asked is when it last named its own neighbours.
+	Asked time.Time
+	// Doubted is since when a dial, or a second attempt, has been outstanding.
+	Doubted time.Time
+	// Revivals counts the times that a new address ended its time on the bench.
+	Revivals int
+	// DialTook and ReplyTook are its latest latencies, and Window the number of
+	// records that it is sent per receipt.
+	DialTook, ReplyTook time.Duration
+	Window              int
+
+	revived    bool
+	referrer   *Server
+	referrals  int
+	referredAt time.Time
+}
+
+// Sound reports whether the server has not failed since it last answered.
+func (s *Server) Sound() bool { return s.Failures == 0 }
+
+func (s *Server) addAddrs(addrs []string) (changed bool) {
+	for _, addr := range addrs[:min(len(addrs), addrsPerReply)] {
+		if slices.Contains(s.Addrs, addr) {
+			continue
+		}
+		// Addrs is replaced, never changed, since visits hold copies of it.
+		if s.Addrs = append(slices.Clone(s.Addrs), addr); len(s.Addrs) > maxAddrs {
+			s.Addrs = slices.Delete(s.Addrs, 1, 2)
+		}
+		changed = true
+	}
+	// The failure may be owed to whoever gave the earlier addresses.
+	if changed && s.Failures > 0 && !s.revived && s.Revivals < maxRevivals {
+		s.revived = true
+		s.Revivals++
+	}
+	return changed
+}
+
+// Benched reports whether a server failed too recently to be tried again.
+func (m *Map) Benched(s *Server, now time.Time) bool {
+	return s.Failures > 0 && !s.revived && now.Sub(s.FailedAt).Abs() < min(firstBench<<(2*min(s.Failures-1, 8)), m.MaxBench)
+}
+
+// Answered notes a reply from a server, reached at addr if that is known.
+func (m *Map) Answered(s *Server, addr string, now time.Time) {
+	// Small steps in time are not worth a write.
+	if s.Failures > 0 || now.Sub(s.Answered) > time.Hour {
+		m.touch(s)
+	}
+	s.Answered, s.Failures, s.Doubted, s.revived = now, 0, time.Time{}, false
+	if addr != "" && (len(s.Addrs) == 0 || s.Addrs[0] != addr) {
+		others := slices.DeleteFunc(slices.Clone(s.Addrs), func(other string) bool { return other == addr })
+		s.Addrs = append([]string{addr}, others[:min(len(others), maxAddrs-1)]...)
+		m.touch(s)
+	}
+	if s.referrer != nil {
+		s.referrer.referrals = max(0, s.referrer.referrals-1)
+		s.referrer = nil
+	}
+}
+
+// Failed benches a server. Visits that fail together count once.
+func (m *Map) Failed(s *Server, now time.Time) {
+	if !m.Benched(s, now) {
+		s.Failures++
+		s.FailedAt, s.revived, s.referrer = now, false, nil
+		m.touch(s)
+	}
+}
+
+// Pardon takes back the failures since a moment at which the fault turns out
+// to have been this node's, and whatever was concluded from them.
+func (m *Map) Pardon(since time.Time) {
+	for _, s := range m.sorted {
+		if s.Failures > 0 && !s.FailedAt.Before(since) {
+			s.Failures--
+			s.FailedAt = time.Time{}
+			m.touch(s)
+		}
+	}
+	m.vouched = vouchNode{}
+}

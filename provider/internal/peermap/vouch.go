@@ -1,0 +1,123 @@
+package peermap
+
+import (
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"herald/provider/internal/keyspace"
+)
+
+// Witnesses is how many servers must have listed a subtree before the map is
+// taken to be complete there.
+const Witnesses = 2
+
+// vouchNode holds the word given for one subtree.
+type vouchNode struct {
+	halves    [2]*vouchNode
+	witnesses [Witnesses]witness // newest first
+	// settled is when asking stopped yielding more, with settledSize sound servers known.
+	settled     time.Time
+	settledSize int
+}
+
+type witness struct {
+	id peer.ID
+	at time.Time
+}
+
+func side(p keyspace.Position, depth int) int { return int(p >> (63 - depth) & 1) }
+
+func (m *Map) node(zone keyspace.Prefix) *vouchNode {
+	node := &m.vouched
+	for depth := range zone.Depth {
+		half := &node.halves[side(zone.First, depth)]
+		if *half == nil {
+			*half = &vouchNode{}
+		}
+		node = *half
+	}
+	return node
+}
+
+// holdsAtMost reports whether no more than limit sound servers are known in zone.
+func (m *Map) holdsAtMost(zone keyspace.Prefix, limit int) bool {
+	return count(within(m.sorted, zone), m.others((*Server).Sound), limit+1) <= limit
+}
+
+// vouch takes a witness's word for as much of zone as one reply can list.
+func (m *Map) vouch(id peer.ID, zone keyspace.Prefix, target keyspace.Position, now time.Time) {
+	for zone.Depth < keyspace.Bits && !m.holdsAtMost(zone, m.Replication) {
+		zone = target.Prefix(zone.Depth + 1)
+	}
+	witnesses := &m.node(zone).witnesses
+	if witnesses[0].id != id {
+		copy(witnesses[1:], witnesses[:])
+	}
+	witnesses[0] = witness{id, now}
+}
+
+// Settle takes the map as complete in a zone where there are too few to ask.
+func (m *Map) Settle(zone keyspace.Prefix, now time.Time) {
+	node := m.node(zone)
+	node.settled = now
+	node.settledSize = count(within(m.sorted, zone), m.others((*Server).Sound), maxServers)
+}
+
+// Gaps appends the largest subtrees of zone in which the map may lack servers.
+func (m *Map) Gaps(gaps []keyspace.Prefix, zone keyspace.Prefix, now time.Time) []keyspace.Prefix {
+	return m.gaps(gaps, &m.vouched, keyspace.Prefix{}, zone, "", now)
+}
+
+// gaps descends to zone and then through it. A witness for a subtree counts
+// for all below it: first is the one met so far, and a second completes the pair.
+func (m *Map) gaps(gaps []keyspace.Prefix, node *vouchNode, at, zone keyspace.Prefix, first peer.ID, now time.Time) []keyspace.Prefix {
+	if node == nil {
+		if at.Depth < zone.Depth {
+			return append(gaps, zone)
+		}
+		return append(gaps, at)
+	}
+	// Word for a subtree lapses once more servers turn up in it than it allowed for.
+	if m.fresh(node.settled, now) && m.holdsAtMost(at, max(node.settledSize, m.Replication)) {
+		return gaps
+	}
+	if m.fresh(node.witnesses[0].at, now) && m.holdsAtMost(at, m.Replication) {
+		for _, w := range node.witnesses {
+			if !m.fresh(w.at, now) || w.id == first {
+				continue
+			}
+			if first != "" {
+				return gaps
+			}
+			first = w.id
+		}
+	}
+	if at.Depth < zone.Depth {
+		return m.gaps(gaps, node.halves[side(zone.First, at.Depth)], zone.First.Prefix(at.Depth+1), zone, first, now)
+	}
+	if at.Depth == keyspace.Bits {
+		return append(gaps, at)
+	}
+	low, high := at.Halves()
+	before := len(gaps)
+	gaps = m.gaps(gaps, node.halves[0], low, zone, first, now)
+	gaps = m.gaps(gaps, node.halves[1], high, zone, first, now)
+	if len(gaps) == before+2 && gaps[before] == low && gaps[before+1] == high {
+		return append(gaps[:before], at)
+	}
+	return gaps
+}
+
+// prune drops stale subtrees, and reports whether node holds anything fresh.
+func (m *Map) prune(node *vouchNode, now time.Time) bool {
+	useful := m.fresh(node.settled, now) || m.fresh(node.witnesses[0].at, now)
+	for i, half := range node.halves {
+		if half != nil && m.prune(half, now) {
+			useful = true
+		} else {
+			node.halves[i] = nil
+		}
+	}
+	return useful
+}

@@ -1,0 +1,108 @@
+package store
+
+import (
+	"context"
+	"time"
+
+	"herald/provider/internal/keyspace"
+)
+
+// Claim is a worker's hold on the queued keys, or on the sweep, of some
+// regions. A region can have one claim of each kind.
+type Claim struct {
+	*Snapshot
+	cursor    *Cursor
+	sweep     bool
+	began     time.Time
+	regions   []int
+	delivered []uint64
+}
+
+// ClaimQueue takes the keys now queued in the given regions.
+func (c *Cursor) ClaimQueue(regions []int) *Claim { return c.claim(regions, false) }
+
+// ClaimSweep takes the kept keys of the given regions, less those queued.
+func (c *Cursor) ClaimSweep(regions []int) *Claim { return c.claim(regions, true) }
+
+func (c *Cursor) claim(regions []int, sweep bool) *Claim {
+	c.store.mu.Lock()
+	defer c.store.mu.Unlock()
+	claim := &Claim{Snapshot: c.store.snapshotLocked(), cursor: c, sweep: sweep, began: c.store.now(), regions: regions}
+	for _, region := range regions {
+		r := &c.regions[region]
+		claim.delivered = append(claim.delivered, r.Delivered)
+		if !sweep {
+			r.claimed, r.later = claim.Stamp, 0
+		}
+	}
+	return claim
+}
+
+// EachKey visits the claimed keys, region by region, in keyspace order.
+func (c *Claim) EachKey(ctx context.Context, visit func(keyspace.Key) error) error {
+	for i, region := range c.regions {
+		from := c.delivered[i] + 1
+		if c.sweep {
+			from = 0
+		}
+		err := c.Each(ctx, keyspace.Region(region), from, func(e Entry) error {
+			if c.sweep && (e.Flags&Kept == 0 || e.Stamp > c.delivered[i]) {
+				return nil
+			}
+			return visit(e.Key)
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Confirm ends the claim with receipts. holders gives, by region, the fewest
+// for any key, and lacks a region in which nothing was sent.
+func (c *Claim) Confirm(holders map[int]int) {
+	defer c.Release()
+	c.cursor.update(func() {
+		for i, region := range c.regions {
+			r := &c.cursor.regions[region]
+			r.dirty = true
+			fewest, sent := holders[region]
+			if c.sweep {
+				r.SweptAt, r.Swept = c.began, c.delivered[i]
+			} else {
+				r.Delivered, r.DeliveredAt, r.DeliveredAfter = max(r.Delivered, c.Stamp), c.began, c.delivered[i]
+				r.Queued, r.claimed = r.later, 0
+			}
+			// A sweep answers for all keys unless a delivery overtook it.
+			if sent && (r.Holders == 0 || fewest < r.Holders || c.sweep && r.Delivered == r.Swept) {
+				r.Holders = fewest
+			}
+		}
+	})
+}
+
+// Abandon ends the claim and leaves its keys due.
+func (c *Claim) Abandon() {
+	defer c.Release()
+	if c.sweep {
+		return
+	}
+	c.cursor.update(func() {
+		for _, region := range c.regions {
+			c.cursor.regions[region].claimed = 0
+		}
+	})
+}
+
+// PassOver counts the given regions as swept, if they have nothing to sweep.
+func (c *Cursor) PassOver(regions []int) {
+	c.update(func() {
+		counts := &c.store.manifest.Counts
+		for _, i := range regions {
+			r := &c.regions[i]
+			if r.Kept, r.Passing = counts.Kept[i], counts.Passing[i]; !r.Sweepable() {
+				r.SweptAt, r.Swept, r.Holders, r.dirty = c.store.now(), r.Delivered, 0, true
+			}
+		}
+	})
+}

@@ -1,0 +1,290 @@
+package store
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/ipfs/go-datastore"
+
+	"herald/provider/internal/keyspace"
+	"herald/provider/internal/seal"
+)
+
+const progressPrefix = "/progress"
+
+// Progress is what a destination has confirmed of one region.
+type Progress struct {
+	// Delivered is the stamp through which keys have left the queue.
+	Delivered uint64
+	// The last delivery began at DeliveredAt and sent the stamps after DeliveredAfter.
+	DeliveredAt    time.Time `json:",omitzero"`
+	DeliveredAfter uint64
+	// The last sweep began at SweptAt and sent the keys kept and stamped through Swept.
+	SweptAt time.Time `json:",omitzero"`
+	Swept   uint64
+	// Holders is the fewest receipts for a key, in that sweep and since.
+	Holders int
+	// Stamps after SkippedAfter and through SkippedThrough were cleared, not sent.
+	SkippedAfter, SkippedThrough uint64 `json:",omitzero"`
+}
+
+// Cycle is what a destination's schedule rests on.
+type Cycle struct {
+	Start time.Time
+	// TTL is the record lifetime that the destination last stated, or 0.
+	TTL time.Duration
+}
+
+// Region is a region as one destination sees it.
+type Region struct {
+	Progress
+	Kept, Passing, Queued int64
+
+	claimed uint64 // stamp of the open claim, or 0
+	later   int64  // queued keys that the open claim does not cover
+	dirty   bool
+}
+
+// Sweepable reports whether a sweep may find keys that are not queued anyway.
+func (r *Region) Sweepable() bool { return r.Kept > 0 && r.Queued < r.Kept+r.Passing }
+
+// Skipped reports whether a stamp was cleared from the queue.
+func (p *Progress) Skipped(stamp uint64) bool {
+	return p.SkippedAfter < stamp && stamp <= p.SkippedThrough
+}
+
+// State is a copy of a cursor.
+type State struct {
+	Cycle
+	Regions [keyspace.Regions]Region
+}
+
+// Cursor is one destination's durable progress. Store.mu guards it.
+type Cursor struct {
+	store      *Store
+	prefix     string
+	cycle      Cycle
+	cycleDirty bool
+	regions    [keyspace.Regions]Region
+}
+
+// cursorPrefix hashes the ID, which may be a URL with a secret in it.
+func cursorPrefix(id string) string {
+	sum := sha256.Sum256([]byte(id))
+	return fmt.Sprintf("%s/%x", progressPrefix, sum[:8])
+}
+
+func (s *Store) cursorPrefixes(ctx context.Context, options Options) (prefixes []string, err error) {
+	if !options.AllCursors {
+		for _, id := range options.Cursors {
+			prefixes = append(prefixes, cursorPrefix(id))
+		}
+		return prefixes, nil
+	}
+	keys, err := listKeys(ctx, s.ds, progressPrefix)
+	for _, key := range keys {
+		if key.BaseNamespace() == "cycle" {
+			prefixes = append(prefixes, key.Parent().String())
+		}
+	}
+	return prefixes, err
+}
+
+func (c *Cursor) cycleKey() datastore.Key { return datastore.RawKey(c.prefix + "/cycle") }
+
+func (c *Cursor) regionKey(region int) datastore.Key {
+	return datastore.RawKey(fmt.Sprintf("%s/%02x", c.prefix, region))
+}
+
+// loadCursor takes lost progress as none, which only costs a repeat.
+func (s *Store) loadCursor(ctx context.Context, prefix string) (*Cursor, error) {
+	c := &Cursor{store: s, prefix: prefix}
+	var err error
+	if c.cycle, err = seal.GetJSON[Cycle](ctx, s.ds, c.cycleKey()); isLost(err) {
+		c.cycle, c.cycleDirty = Cycle{Start: s.now()}, true
+		return c, nil
+	} else if err != nil {
+		return nil, err
+	}
+	for i := range c.regions {
+		if c.regions[i].Progress, err = seal.GetJSON[Progress](ctx, s.ds, c.regionKey(i)); err != nil && !isLost(err) {
+			return nil, err
+		}
+		s.manifest.Stamp = max(s.manifest.Stamp, c.regions[i].Delivered)
+	}
+	return c, nil
+}
+
+func isLost(err error) bool {
+	if errors.Is(err, seal.ErrDamaged) {
+		log.Warnf("progress is lost, so its keys will be announced again: %v", err)
+		return true
+	}
+	return errors.Is(err, datastore.ErrNotFound)
+}
+
+// save writes what has changed.
+func (c *Cursor) save(ctx context.Context) error {
+	c.store.mu.Lock()
+	cycle, cycleDirty := c.cycle, c.cycleDirty
+	c.cycleDirty = false
+	dirty := map[int]Progress{}
+	for i := range c.regions {
+		if r := &c.regions[i]; r.dirty {
+			dirty[i], r.dirty = r.Progress, false
+		}
+	}
+	c.store.mu.Unlock()
+	if !cycleDirty && len(dirty) == 0 {
+		return nil
+	}
+	err := c.write(ctx, cycle, dirty)
+	if err != nil {
+		c.store.mu.Lock()
+		defer c.store.mu.Unlock()
+		c.cycleDirty = true
+		for i := range dirty {
+			c.regions[i].dirty = true
+		}
+		return fmt.Errorf("storing progress: %w", err)
+	}
+	return nil
+}
+
+func (c *Cursor) write(ctx context.Context, cycle Cycle, regions map[int]Progress) error {
+	batch, err := c.store.ds.Batch(ctx)
+	if err != nil {
+		return err
+	}
+	errs := []error{seal.PutJSON(ctx, batch, c.cycleKey(), cycle)}
+	for i, progress := range regions {
+		errs = append(errs, seal.PutJSON(ctx, batch, c.regionKey(i), progress))
+	}
+	if err := errors.Join(errs...); err != nil {
+		return err
+	}
+	if err := batch.Commit(ctx); err != nil {
+		return err
+	}
+	return c.store.ds.Sync(ctx, datastore.RawKey(c.prefix))
+}
+
+// State returns a copy of the progress.
+func (c *Cursor) State() *State {
+	c.store.mu.Lock()
+	defer c.store.mu.Unlock()
+	state := &State{c.cycle, c.regions}
+	for i := range state.Regions {
+		state.Regions[i].Kept = c.store.manifest.Counts.Kept[i]
+		state.Regions[i].Passing = c.store.manifest.Counts.Passing[i]
+	}
+	return state
+}
+
+// update changes the cursor under the lock and has it saved.
+func (c *Cursor) update(change func()) {
+	c.store.mu.Lock()
+	defer c.store.mu.Unlock()
+	change()
+	c.store.upkeepDue.Raise()
+	c.store.changed.Notify()
+}
+
+// SetTTL notes the record lifetime that the destination stated.
+func (c *Cursor) SetTTL(ttl time.Duration) {
+	c.update(func() {
+		c.cycleDirty = c.cycleDirty || c.cycle.TTL != ttl
+		c.cycle.TTL = ttl
+	})
+}
+
+// ShiftTimes keeps ages true after the wall clock was set by offset.
+func (c *Cursor) ShiftTimes(offset time.Duration) {
+	c.update(func() {
+		c.cycle.Start, c.cycleDirty = c.cycle.Start.Add(offset), true
+		for i := range c.regions {
+			r := &c.regions[i]
+			for _, t := range []*time.Time{&r.SweptAt, &r.DeliveredAt} {
+				if !t.IsZero() {
+					*t, r.dirty = t.Add(offset), true
+				}
+			}
+		}
+	})
+}
+
+// Clear empties the queue and returns its length. Kept keys go out with their
+// region's next sweep.
+func (c *Cursor) Clear() (cleared int64) {
+	c.update(func() {
+		for i := range c.regions {
+			r := &c.regions[i]
+			if r.Queued == 0 {
+				continue
+			}
+			cleared += r.Queued
+			if r.SkippedThrough <= r.Swept {
+				r.SkippedAfter = r.Delivered
+			}
+			r.Delivered = c.store.manifest.Stamp
+			r.SkippedThrough, r.Queued, r.later, r.dirty = r.Delivered, 0, 0, true
+		}
+	})
+	return cleared
+}
+
+// tally keeps the queue lengths exact as entries change.
+func (c *Cursor) tally(changes []change) {
+	for _, change := range changes {
+		r := &c.regions[change.to.Position.Region()]
+		r.Queued += liveAfter(change.to, r.Delivered) - liveAfter(change.from, r.Delivered)
+		if r.claimed != 0 {
+			covered := max(r.claimed, r.Delivered)
+			r.later += liveAfter(change.to, covered) - liveAfter(change.from, covered)
+		}
+	}
+}
+
+func liveAfter(e Entry, stamp uint64) int64 {
+	if e.Live() && e.Stamp > stamp {
+		return 1
+	}
+	return 0
+}
+
+// countQueues finds the queue lengths at start, reading only pages with keys
+// newer than some progress. The caller holds writeMu.
+func (s *Store) countQueues(ctx context.Context) error {
+	for region := range keyspace.Regions {
+		counts := make([]int64, len(s.cursors))
+		delivered := make([]uint64, len(s.cursors))
+		oldest := s.manifest.Stamp
+		for i, c := range s.cursors {
+			if delivered[i] = c.regions[region].Delivered; delivered[i] == 0 {
+				counts[i] = s.manifest.Counts.Stamped[region]
+			} else {
+				oldest = min(oldest, delivered[i])
+			}
+		}
+		err := s.scan(ctx, s.runs, keyspace.Region(region), oldest+1, func(found located) error {
+			for i, stamp := range delivered {
+				if stamp != 0 {
+					counts[i] += liveAfter(found.Entry, stamp)
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		s.mu.Lock()
+		for i, c := range s.cursors {
+			c.regions[region].Queued = counts[i]
+		}
+		s.mu.Unlock()
+	}
+	return nil
+}

@@ -1,0 +1,88 @@
+package store
+
+import (
+	"encoding/binary"
+
+	"herald/provider/internal/keyspace"
+	"herald/provider/internal/seal"
+)
+
+// Flags say why a key is in the index. An entry with none is a tombstone.
+type Flags uint8
+
+const (
+	// Kept keys are announced again each interval.
+	Kept Flags = 1 << iota
+	// Asked keys were requested by name, and go out even if no longer kept.
+	Asked
+
+	flagBits = 2
+)
+
+// Entry is a key's state in the index.
+type Entry struct {
+	keyspace.Key
+	// Stamp never falls from one entry of a key to the next. It is 0 for a key
+	// that was adopted rather than queued.
+	Stamp uint64
+	Flags Flags
+}
+
+// Live reports whether the key is in the set.
+func (e Entry) Live() bool { return e.Flags != 0 }
+
+const (
+	// MaxKeyLength is the longest key that DHT servers accept.
+	MaxKeyLength = 80
+
+	// pageBytes trades the cost of looking up one key, which reads a whole
+	// page, against the memory of the page directory.
+	pageBytes = 8 << 10
+
+	positionBytes = keyspace.Bits / 8
+)
+
+// appendEntry encodes position, stamp and flags, length, key. The stamp is
+// relative to the one before it, which usually saves three bytes.
+func appendEntry(page []byte, e Entry, previousStamp uint64) []byte {
+	page = binary.BigEndian.AppendUint64(page, uint64(e.Position))
+	page = page[:len(page)-8+positionBytes]
+	page = binary.AppendVarint(page, int64(e.Stamp-previousStamp)<<flagBits|int64(e.Flags))
+	page = append(page, byte(len(e.Hash)))
+	return append(page, e.Hash...)
+}
+
+// decodePage appends a page's entries, whose hashes point into page.
+func decodePage(entries []Entry, page []byte) ([]Entry, error) {
+	var stamp uint64
+	for len(page) > 0 {
+		if len(page) < 8 {
+			return nil, seal.ErrDamaged
+		}
+		position := keyspace.Position(binary.BigEndian.Uint64(page) >> (64 - keyspace.Bits) << (64 - keyspace.Bits))
+		packed, width := binary.Varint(page[positionBytes:])
+		if width <= 0 {
+			return nil, seal.ErrDamaged
+		}
+		hash, rest, ok := cutKey(page[positionBytes+width:])
+		if !ok {
+			return nil, seal.ErrDamaged
+		}
+		stamp += uint64(packed >> flagBits)
+		entries = append(entries, Entry{keyspace.Key{Position: position, Hash: hash}, stamp, Flags(packed & (1<<flagBits - 1))})
+		page = rest
+	}
+	return entries, nil
+}
+
+// cutKey takes a length-prefixed key from the front of data.
+func cutKey(data []byte) (key, rest []byte, ok bool) {
+	if len(data) == 0 {
+		return nil, nil, false
+	}
+	end := 1 + int(data[0])
+	if end == 1 || end > 1+MaxKeyLength || end > len(data) {
+		return nil, nil, false
+	}
+	return data[1:end:end], data[end:], true
+}

@@ -1,0 +1,179 @@
+package kad
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"herald/provider/internal/courier"
+	"herald/provider/internal/peermap"
+)
+
+// DefaultMaxDialsPerSecond reaches a thousand servers in ten seconds.
+const DefaultMaxDialsPerSecond = 100
+
+// urgentConnections are kept back for roots: one key's worth.
+const urgentConnections = 20
+
+// Limits are the budget of a node. Zero means no limit.
+type Limits struct {
+	// MaxConnections bounds the connections that the provider has opened and
+	// not yet closed, and the servers that it visits at a time.
+	MaxConnections int
+	// MaxDialsPerSecond counts servers dialed, whether or not they answer.
+	MaxDialsPerSecond float64
+	// MaxUploadBytesPerSecond counts DHT messages, without transport overhead.
+	MaxUploadBytesPerSecond int
+}
+
+// Dialer holds all DHT destinations of a node to one budget.
+type Dialer struct {
+	host          host.Host
+	dials, upload *throttle
+	windowBytes   int
+	// A visit holds a place in one of these; both are nil for no limit.
+	places, urgentPlaces chan struct{}
+	visitTime            atomic.Int64 // in milliseconds
+	links                *linkPool
+}
+
+// NewDialer takes the DHT's own host: a routed host would start a look-up
+// after each failed dial.
+func NewDialer(h host.Host, limits Limits) *Dialer {
+	d := &Dialer{
+		host:        h,
+		dials:       newThrottle(limits.MaxDialsPerSecond),
+		upload:      newThrottle(float64(limits.MaxUploadBytesPerSecond)),
+		windowBytes: windowBytes,
+		links:       newLinkPool(h, limits.MaxConnections),
+	}
+	if limits.MaxUploadBytesPerSecond > 0 {
+		d.windowBytes = min(windowBytes, max(1<<10, limits.MaxUploadBytesPerSecond/20))
+	}
+	if limits.MaxConnections > 0 {
+		reserved := min(urgentConnections, limits.MaxConnections/8)
+		d.places, d.urgentPlaces = make(chan struct{}, limits.MaxConnections-reserved), make(chan struct{}, reserved)
+	}
+	return d
+}
+
+// Close closes the connections that the provider opened.
+func (d *Dialer) Close() error {
+	d.links.close()
+	return nil
+}
+
+// bottleneck names the limit on which visits have spent most of their time.
+func (d *Dialer) bottleneck() string {
+	switch half := d.visitTime.Load() / 2; {
+	case half == 0:
+		return ""
+	case d.upload.waited.Load() > half:
+		return "MaxUploadBytesPerSecond"
+	case d.dials.waited.Load() > half:
+		return "MaxDialsPerSecond"
+	}
+	return ""
+}
+
+// lease is the use of a connection for one visit.
+type lease struct {
+	addr    string
+	release func()
+}
+
+func (d *Dialer) lease(ctx context.Context, server peermap.Contact, options courier.OpenOptions) (*lease, error) {
+	place, err := d.takePlace(ctx, options.Urgent)
+	if err != nil {
+		return nil, err
+	}
+	began, used := time.Now(), d.links.use(server.ID)
+	l := &lease{release: sync.OnceFunc(func() {
+		d.links.leave(used)
+		d.visitTime.Add(int64(time.Since(began) / time.Millisecond))
+		if place != nil {
+			<-place
+		}
+	})}
+	if err := d.connect(ctx, used, server, options); err != nil {
+		l.release()
+		return nil, err
+	}
+	for _, c := range d.host.Network().ConnsToPeer(server.ID) {
+		if c.Stat().Direction == network.DirOutbound && !c.Stat().Limited {
+			l.addr = string(c.RemoteMultiaddr().Bytes())
+		}
+	}
+	return l, nil
+}
+
+func (d *Dialer) takePlace(ctx context.Context, urgent bool) (chan struct{}, error) {
+	if d.places == nil {
+		return nil, nil
+	}
+	var reserved chan struct{}
+	if urgent {
+		reserved = d.urgentPlaces
+	}
+	select {
+	case d.places <- struct{}{}:
+		return d.places, nil
+	case reserved <- struct{}{}:
+		return reserved, nil
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+// connect dials unless the server is connected, or joins a dial under way.
+func (d *Dialer) connect(ctx context.Context, l *link, server peermap.Contact, options courier.OpenOptions) error {
+	arrived := time.Now()
+	for paid := false; ; {
+		attempt, mine := d.links.dial(l, arrived, paid)
+		switch {
+		case mine:
+			options.OnDial()
+			err := d.dial(ctx, server, options.DialTimeout)
+			d.links.endDial(attempt, err, ctx.Err() != nil)
+			return err
+		case attempt != nil:
+			select {
+			case <-attempt.done:
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+			if !attempt.abandoned {
+				return attempt.err
+			}
+		case d.host.Network().Connectedness(server.ID) == network.Connected:
+			return nil
+		case !paid:
+			if err := d.dials.wait(ctx, 1, options.Urgent); err != nil {
+				return err
+			}
+			paid = true
+		}
+	}
+}
+
+func (d *Dialer) dial(ctx context.Context, server peermap.Contact, timeout time.Duration) error {
+	// Forcing skips the swarm's back-off, which would outlast an outage; the
+	// peer map has its own.
+	ctx, cancel := context.WithTimeout(network.WithForceDirectDial(ctx, "provide"), timeout)
+	defer cancel()
+	err := d.host.Connect(ctx, peer.AddrInfo{ID: server.ID, Addrs: parseAddrs(unpackAddrs(server.Addrs))})
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, network.ErrResourceLimitExceeded):
+		return fmt.Errorf("%w: %w", courier.ErrLocal, err)
+	}
+	return fmt.Errorf("%w: %w", courier.ErrDial, err)
+}

@@ -1,0 +1,240 @@
+// Package kad makes a libp2p Kademlia DHT a destination of the provider.
+package kad
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/ipfs/go-datastore"
+	logging "github.com/ipfs/go-log/v2"
+	dht "github.com/libp2p/go-libp2p-kad-dht"
+	"github.com/libp2p/go-libp2p-kad-dht/amino"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/multiformats/go-multiaddr"
+	"github.com/multiformats/go-multihash"
+
+	"herald/provider"
+	"herald/provider/internal/courier"
+	"herald/provider/internal/keyspace"
+)
+
+var log = logging.Logger("herald/provider")
+
+// Config describes a DHT. Start from ConfigFor.
+type Config struct {
+	Dialer   *Dialer
+	Protocol protocol.ID
+	// Datastore keeps the peer map across restarts, in a namespace of its own.
+	// It may be nil.
+	Datastore datastore.Batching
+
+	// Replication is the number of servers that get each key.
+	Replication int
+	// RecordLifetime is how long servers keep a provider record.
+	RecordLifetime time.Duration
+	// Interval is the provider's.
+	Interval time.Duration
+	// ConnsPerWorker bounds the servers that one worker visits at a time.
+	ConnsPerWorker int
+	// SendTimeout is the longest wait for a receipt.
+	SendTimeout time.Duration
+
+	// Seeds returns the DHT's routing table.
+	Seeds func() []peer.ID
+	// Addrs returns the addresses that records carry.
+	Addrs func() []multiaddr.Multiaddr
+
+	// The DHT's filters, applied to the servers that other servers name. Nil,
+	// or 0, accepts all.
+	AddrFilter         func([]multiaddr.Multiaddr) []multiaddr.Multiaddr
+	QueryFilter        func(peer.AddrInfo) bool
+	MaxPeersPerIPGroup int
+
+	// StoreLocal stores the node's own record. It is called while the host
+	// serves Protocol, for keys to which it is among the closest. It may be nil.
+	StoreLocal func(ctx context.Context, key multihash.Multihash) error
+}
+
+// ConfigFor returns the Config of a running DHT, but for Dialer, Datastore and
+// the filters, which kad-dht does not disclose.
+func ConfigFor(d *dht.IpfsDHT, protocol protocol.ID) Config {
+	return Config{
+		Protocol:       protocol,
+		Replication:    d.BucketSize(),
+		RecordLifetime: amino.DefaultProvideValidity,
+		Interval:       amino.DefaultReprovideInterval,
+		ConnsPerWorker: 20,
+		SendTimeout:    10 * time.Second,
+		Seeds:          d.RoutingTable().ListPeers,
+		Addrs:          d.FilteredAddrs,
+		StoreLocal: func(ctx context.Context, key multihash.Multihash) error {
+			return d.Provide(ctx, cid.NewCidV1(cid.Raw, key), false)
+		},
+	}
+}
+
+// DHT is a provider.Network and a provider.Verifier.
+type DHT struct {
+	config  Config
+	courier *courier.Courier
+	close   func() error
+}
+
+// New loads the peer map. Close the DHT after the provider that uses it.
+func New(ctx context.Context, config Config) (*DHT, error) {
+	switch {
+	case config.Dialer == nil || config.Protocol == "" || config.Seeds == nil || config.Addrs == nil:
+		return nil, errors.New("a DHT destination needs a dialer, a protocol, seeds and addresses")
+	case config.Replication < 1 || config.ConnsPerWorker < 1 || config.SendTimeout <= 0:
+		return nil, errors.New("a DHT destination's replication, connections per worker and send timeout must be positive")
+	}
+	d := &DHT{config: config, courier: courier.New(courier.Config{
+		Network:       &hostNetwork{config: config},
+		Self:          config.Dialer.host.ID(),
+		Replication:   config.Replication,
+		Interval:      config.Interval,
+		ConnsPerBatch: config.ConnsPerWorker,
+		SendTimeout:   config.SendTimeout,
+	})}
+	if err := d.loadMap(ctx); err != nil {
+		return nil, fmt.Errorf("reading the peer map of %s: %w", config.Protocol, err)
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	var saving sync.WaitGroup
+	saving.Go(func() { d.keepMap(ctx) })
+	d.close = sync.OnceValue(func() error {
+		stop()
+		saving.Wait()
+		return d.saveMap(context.Background())
+	})
+	return d, nil
+}
+
+// Close stores the peer map.
+func (d *DHT) Close() error { return d.close() }
+
+// Destinations returns the DHT as a destination, and a hidden one that stores
+// the node's own records while it is the only server of a mandatory DHT. Those
+// keys stay queued for the first other server.
+func (d *DHT) Destinations(name string, mandatory func() bool) []provider.Destination {
+	id := string(d.config.Protocol)
+	return []provider.Destination{
+		{Name: name, ID: id, Target: d, Mandatory: mandatory},
+		{Name: name + " (own records)", ID: id + " self", Target: loneServer{d, mandatory}, Hidden: true},
+	}
+}
+
+var errNoAddress = errors.New("the node has no address that this DHT accepts")
+
+// Ready implements provider.Target.
+func (d *DHT) Ready() error {
+	if err := d.courier.Ready(); err != nil {
+		return err
+	}
+	if len(d.config.Addrs()) == 0 {
+		return errNoAddress
+	}
+	return nil
+}
+
+// Deliver implements provider.Target.
+func (d *DHT) Deliver(ctx context.Context, batch provider.Batch) (provider.Receipt, error) {
+	receipt, err := d.courier.Deliver(ctx, batch)
+	if err == nil && d.serving() {
+		// The receipts stand, so a failure here is no reason to send all again.
+		if err := d.storeLocal(ctx, d.courier.OwnShare(batch.Keys)); err != nil && ctx.Err() == nil {
+			log.Warnf("storing the node's own records: %v", err)
+		}
+	}
+	return receipt, err
+}
+
+// Verify implements provider.Verifier.
+func (d *DHT) Verify(ctx context.Context, key multihash.Multihash) (holders, asked int, err error) {
+	return d.courier.Verify(ctx, key)
+}
+
+// Survey implements provider.Network.
+func (d *DHT) Survey() provider.Survey {
+	survey := d.courier.Survey()
+	survey.RecordLifetime, survey.Bottleneck = d.config.RecordLifetime, d.config.Dialer.bottleneck()
+	return survey
+}
+
+func (d *DHT) serving() bool {
+	return d.config.StoreLocal != nil && slices.Contains(d.config.Dialer.host.Mux().Protocols(), d.config.Protocol)
+}
+
+func (d *DHT) storeLocal(ctx context.Context, keys []provider.Key) error {
+	for _, key := range keys {
+		if err := errors.Join(ctx.Err(), d.config.StoreLocal(ctx, key.Hash)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// loneServer is the node itself, in a network with no other server.
+type loneServer struct {
+	dht       *DHT
+	mandatory func() bool
+}
+
+var errNotAlone = errors.New("the node is not the only server")
+
+func (l loneServer) Ready() error {
+	if l.mandatory != nil && !l.mandatory() || !l.dht.courier.Alone() || !l.dht.serving() {
+		return errNotAlone
+	}
+	return nil
+}
+
+func (l loneServer) Deliver(ctx context.Context, batch provider.Batch) (provider.Receipt, error) {
+	if err := l.Ready(); err != nil {
+		return provider.Receipt{}, err
+	}
+	return provider.Receipt{Records: len(batch.Keys), Holders: 1}, l.dht.storeLocal(ctx, batch.Keys)
+}
+
+// Value is a DHT value record, such as an IPNS name's.
+type Value struct {
+	Key  string
+	Data []byte
+}
+
+// Region returns the number of the region that holds a DHT key.
+func Region(key string) int { return keyspace.Locate([]byte(key)).Region() }
+
+// PutValues stores each record on its closest live servers, and returns how
+// many took it. Records in one region share their visits. Of records with the
+// same key the last is sent.
+func (d *DHT) PutValues(ctx context.Context, records []Value) ([]int, error) {
+	values := make(map[string][]byte, len(records))
+	var keys []keyspace.Key
+	for _, record := range records {
+		if record.Key == "" {
+			return nil, errors.New("a value record needs a key")
+		}
+		if _, repeated := values[record.Key]; !repeated {
+			keys = append(keys, keyspace.NewKey([]byte(record.Key)))
+		}
+		values[record.Key] = record.Data
+	}
+	slices.SortFunc(keys, keyspace.Compare)
+	held, err := d.courier.Put(ctx, keys, values)
+	if err != nil {
+		return nil, err
+	}
+	holders := make([]int, len(records))
+	for i, record := range records {
+		at, _ := slices.BinarySearchFunc(keys, keyspace.NewKey([]byte(record.Key)), keyspace.Compare)
+		holders[i] = held[at]
+	}
+	return holders, nil
+}

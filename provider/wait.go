@@ -1,0 +1,212 @@
+package provider
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/multiformats/go-multihash"
+
+	"herald/provider/internal/signal"
+	"herald/provider/internal/store"
+)
+
+// waitPoll is how often Wait looks at the progress.
+const waitPoll = 50 * time.Millisecond
+
+// ErrNotProvided matches a NotProvidedError.
+var ErrNotProvided = errors.New("not provided by this node")
+
+// NotProvidedError names a key that is neither kept nor queued.
+type NotProvidedError struct{ Key multihash.Multihash }
+
+func (e *NotProvidedError) Error() string { return e.Key.B58String() + " is " + ErrNotProvided.Error() }
+func (e *NotProvidedError) Unwrap() error { return ErrNotProvided }
+
+var errCleared = errors.New("the provide queue was cleared before all keys were announced")
+
+// Wait returns when the keys have their receipts from every mandatory
+// destination. Without keys it waits for all that is queued now, and for what
+// the walk at start finds. If set, progress is told how many remain.
+func (p *Provider) Wait(ctx context.Context, keys []multihash.Multihash, progress func(remaining int)) error {
+	ctx, cancel := p.bound(ctx)
+	defer cancel()
+	if len(keys) == 0 {
+		return p.waitForQueue(ctx, progress)
+	}
+	entries, err := p.waitable(ctx, locate(keys))
+	if err != nil {
+		return err
+	}
+	lacking := map[*driver][]store.Entry{}
+	return p.poll(ctx, progress, p.awaitedDrivers, func(d *driver) (int, error) {
+		before, seen := lacking[d]
+		if !seen {
+			before = entries
+		}
+		lacking[d] = d.lacking(before)
+		if !seen && len(lacking[d]) <= expressKeys {
+			var keys []Key
+			for _, e := range lacking[d] {
+				keys = append(keys, e.Key)
+			}
+			d.prioritize(keys)
+		}
+		if len(lacking[d]) > 0 {
+			if e := lacking[d][0]; d.cursor.State().Regions[e.Position.Region()].Skipped(e.Stamp) {
+				return 0, errCleared
+			}
+		}
+		return len(lacking[d]), nil
+	})
+}
+
+// awaitedDrivers are the mandatory destinations, or all if none is: a wait
+// that needed no receipt at all would prove nothing.
+func (p *Provider) awaitedDrivers() []*driver {
+	drivers := p.mandatoryDrivers()
+	if len(drivers) > 0 {
+		return drivers
+	}
+	for _, d := range p.drivers {
+		if !d.Hidden {
+			drivers = append(drivers, d)
+		}
+	}
+	return drivers
+}
+
+// waitable returns the entries of keys that are all provided or on their way.
+// Those that would wait for their region's slot are queued.
+func (p *Provider) waitable(ctx context.Context, keys []Key) ([]store.Entry, error) {
+	entries, err := p.find(ctx, keys)
+	if err != nil {
+		return nil, err
+	}
+	for _, e := range entries {
+		if e.Live() {
+			continue
+		}
+		if err := p.awaitFirstWalk(ctx); err != nil {
+			return nil, err
+		}
+		if entries, err = p.find(ctx, keys); err != nil {
+			return nil, err
+		}
+		break
+	}
+	var idle []multihash.Multihash
+	for _, d := range p.awaitedDrivers() {
+		ledger := d.ledger()
+		for _, e := range entries {
+			switch ledger.status(e).State {
+			case StateNotCovered:
+				return nil, &NotProvidedError{e.Hash}
+			case StateScheduled:
+				idle = append(idle, e.Hash)
+			case StateQueued, StateProvided:
+			}
+		}
+	}
+	if len(idle) == 0 {
+		return entries, nil
+	}
+	if err := p.ProvideOnce(idle...); err != nil {
+		return nil, err
+	}
+	return p.find(ctx, keys)
+}
+
+func (p *Provider) awaitFirstWalk(ctx context.Context) error {
+	select {
+	case <-p.walker.first:
+		return nil
+	case <-ctx.Done():
+		return fmt.Errorf("the first walk of the provide strategy has not ended: %w", context.Cause(ctx))
+	}
+}
+
+// lacking returns the entries that have no receipt yet.
+func (d *driver) lacking(entries []store.Entry) (rest []store.Entry) {
+	ledger := d.ledger()
+	for _, e := range entries {
+		if ledger.status(e).State != StateProvided {
+			rest = append(rest, e)
+		}
+	}
+	return rest
+}
+
+func (p *Provider) waitForQueue(ctx context.Context, progress func(int)) error {
+	if err := p.awaitFirstWalk(ctx); err != nil {
+		return err
+	}
+	if err := p.store.Drain(ctx); err != nil {
+		return err
+	}
+	stamp := p.store.Summary().Stamp
+	initial := map[*driver]*store.State{}
+	for _, d := range p.drivers {
+		initial[d] = d.cursor.State()
+	}
+	return p.poll(ctx, progress, p.awaitedDrivers, func(d *driver) (remaining int, err error) {
+		state := d.cursor.State()
+		for i := range state.Regions {
+			r, before := &state.Regions[i], &initial[d].Regions[i]
+			if r.SkippedThrough != before.SkippedThrough && r.SkippedAfter < stamp && before.Queued > 0 {
+				return 0, errCleared
+			}
+			if r.Delivered < stamp {
+				remaining += int(min(r.Queued, before.Queued))
+			}
+		}
+		return remaining, nil
+	})
+}
+
+// poll returns when nothing remains for any of the drivers. If ctx ends first,
+// the error says for each what remains and why.
+func (p *Provider) poll(ctx context.Context, progress func(int), drivers func() []*driver, remaining func(*driver) (int, error)) error {
+	for {
+		began := time.Now()
+		var most int
+		var causes []string
+		awaited := drivers()
+		if len(awaited) == 0 {
+			return errors.New("there is no destination to announce to")
+		}
+		for _, d := range awaited {
+			n, err := remaining(d)
+			if err != nil {
+				return err
+			}
+			if n == 0 {
+				continue
+			}
+			d.hurry.Raise()
+			most = max(most, n)
+			cause := "still sending"
+			if problem := d.problem(); problem != nil {
+				cause = problem.Error()
+			}
+			causes = append(causes, fmt.Sprintf("%s has not confirmed %d: %s", d.Name, n, cause))
+		}
+		if progress != nil {
+			progress(most)
+		}
+		if most == 0 {
+			return nil
+		}
+		if !signal.Sleep(ctx, max(waitPoll, 10*time.Since(began))) {
+			return fmt.Errorf("%s: %w", strings.Join(causes, "; "), context.Cause(ctx))
+		}
+	}
+}
+
+func (d *driver) problem() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.link.problem()
+}
