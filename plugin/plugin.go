@@ -1,16 +1,46 @@
-// Package plugin puts Herald into Kubo. Preload Plugins into any Kubo v0.43.1
-// binary; nothing else is needed.
+// Package plugin puts Herald into Kubo. Load Plugins in the preloader given to
+// kubo.BuildEnv; nothing else is needed.
 package plugin
 
 import (
+	"os"
+
+	"github.com/ipfs/kubo/core"
 	"github.com/ipfs/kubo/plugin"
+	"go.uber.org/fx"
+
+	"herald/plugin/internal/commands"
+	"herald/plugin/internal/settings"
+	"herald/plugin/internal/wiring"
 )
 
 // Plugins is the list that Kubo's plugin loader takes.
-var Plugins = []plugin.Plugin{&herald{}}
+var Plugins = []plugin.Plugin{newHerald()}
 
 type herald struct{}
 
-func (*herald) Name() string                   { return "herald" }
-func (*herald) Version() string                { return "0.1.0" }
-func (*herald) Init(*plugin.Environment) error { return nil }
+var _ plugin.PluginFx = (*herald)(nil)
+
+// newHerald runs before main, which is a plugin's only chance to extend the
+// command line: Kubo parses it, and prints help, before it loads any plugin.
+func newHerald() *herald {
+	if !disabledFor(os.Args) {
+		commands.Declare()
+	}
+	return &herald{}
+}
+
+func (*herald) Name() string    { return settings.PluginName }
+func (*herald) Version() string { return "0.1.0" }
+
+// Init runs before every command, on the client and in the daemon. It checks no
+// setting: an error here would block the `ipfs config` that could mend it.
+func (*herald) Init(*plugin.Environment) error {
+	commands.Activate()
+	return nil
+}
+
+// Options runs for every node, offline ones included.
+func (*herald) Options(info core.FXNodeInfo) ([]fx.Option, error) {
+	return wiring.Options(info.FXOptions)
+}

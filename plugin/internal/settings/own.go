@@ -1,0 +1,103 @@
+package settings
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/texttheater/golang-levenshtein/levenshtein"
+)
+
+const ownPath = "Plugins.Plugins." + PluginName + ".Config"
+
+// ownSetting is one key under ownPath.
+type ownSetting struct {
+	name string
+	read func(s *Settings, value json.RawMessage) error
+}
+
+var ownSettings = []ownSetting{
+	{"MaxDialsPerSecond", func(s *Settings, value json.RawMessage) (err error) {
+		s.Limits.MaxDialsPerSecond, err = readLimit(value)
+		return err
+	}},
+	{"MaxUploadBytesPerSecond", func(s *Settings, value json.RawMessage) error {
+		limit, err := readLimit(value)
+		if err != nil {
+			return err
+		}
+		if limit != math.Trunc(limit) || limit > math.MaxInt32 {
+			return fmt.Errorf("must be a whole number up to %d, not %s", math.MaxInt32, value)
+		}
+		s.Limits.MaxUploadBytesPerSecond = int(limit)
+		return nil
+	}},
+}
+
+func readLimit(value json.RawMessage) (float64, error) {
+	var limit float64
+	if err := json.Unmarshal(value, &limit); err != nil {
+		return 0, fmt.Errorf("must be a number, not %.40s (set it with `ipfs config --json`)", value)
+	}
+	if limit < 0 {
+		return 0, fmt.Errorf("cannot be negative, but is %s (0 means no limit)", value)
+	}
+	return limit, nil
+}
+
+// readOwn applies the plugin's section and returns the paths that it sets. As
+// in the rest of Kubo's config, case does not matter and null means the default.
+func (s *Settings) readOwn(section any) (given []string, err error) {
+	text, err := json.Marshal(section)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", ownPath, err)
+	}
+	var values map[string]json.RawMessage
+	if err := json.Unmarshal(text, &values); err != nil {
+		return nil, fmt.Errorf("%s: must be a JSON object (set it with `ipfs config --json`)", ownPath)
+	}
+
+	var problems []error
+	for _, key := range slices.Sorted(maps.Keys(values)) {
+		i := slices.IndexFunc(ownSettings, func(own ownSetting) bool { return strings.EqualFold(own.name, key) })
+		var problem error
+		switch {
+		case string(values[key]) == "null":
+			// Also for unknown keys: `ipfs config` can set a key but not delete it.
+		case i < 0:
+			problem = fmt.Errorf("unknown setting; %s", suggest(key))
+		case slices.Contains(given, ownPath+"."+ownSettings[i].name):
+			problem = fmt.Errorf("%s is set twice, in different letter case", ownSettings[i].name)
+		default:
+			given = append(given, ownPath+"."+ownSettings[i].name)
+			problem = ownSettings[i].read(s, values[key])
+		}
+		if problem != nil {
+			problems = append(problems, fmt.Errorf("%s.%.80s: %w", ownPath, key, problem))
+		}
+	}
+	return given, errors.Join(problems...)
+}
+
+// suggest names the setting that key is a slip or a shortening of, or else all.
+func suggest(key string) string {
+	const (
+		maxEdits     = 4
+		minShortened = 5
+	)
+	typed := strings.ToLower(key)
+	var names []string
+	for _, own := range ownSettings {
+		name := strings.ToLower(own.name)
+		edits := levenshtein.DistanceForStrings([]rune(typed), []rune(name), levenshtein.DefaultOptionsWithSub)
+		if edits <= maxEdits || len(typed) >= minShortened && strings.Contains(name, typed) {
+			return fmt.Sprintf("did you mean %s?", own.name)
+		}
+		names = append(names, own.name)
+	}
+	return "the settings are " + strings.Join(names, ", ")
+}

@@ -1,0 +1,77 @@
+// Package wiring puts Herald's provider into Kubo's dependency graph.
+//
+// Kubo's own provider constructors never run. Whether a node has a DHT is known
+// only once its routing is built (`daemon --routing` overrides the config), and a
+// decorator that could fall back on the original would have to build it first.
+// So the choice between Herald, the legacy provider and none is made here.
+package wiring
+
+import (
+	"context"
+	"errors"
+
+	boxoprovider "github.com/ipfs/boxo/provider"
+	"github.com/ipfs/go-cid"
+	"github.com/ipfs/go-datastore"
+	dssync "github.com/ipfs/go-datastore/sync"
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/ipfs/kubo/config"
+	"github.com/ipfs/kubo/core/node"
+	"github.com/ipfs/kubo/core/node/libp2p"
+	"github.com/libp2p/go-libp2p-kad-dht/provider/keystore"
+	"go.uber.org/fx"
+
+	"herald/plugin/internal/settings"
+)
+
+var log = logging.Logger("herald")
+
+// Options extends a node's options, of which Kubo's own come first.
+func Options(options []fx.Option) ([]fx.Option, error) {
+	if len(options) == 0 {
+		return nil, errors.New("herald: another plugin removed Kubo's fx options")
+	}
+	// Decorators in the module are seen by Kubo's constructors alone. Other
+	// plugins' options stay outside it, or their decorators (content blocking,
+	// for one) would not reach the finished node.
+	kubo := fx.Module("kubo", options[0], fx.Decorate(checkSettingsFirst, noKeysForStock))
+	herald := fx.Options(
+		fx.Provide(newNetwork, newDialer, newDestinations),
+		fx.Decorate(chooseProvider, legacySystem, scratchKeystore),
+		fx.Invoke(startProvider),
+	)
+	return append(append([]fx.Option{kubo}, options[1:]...), herald), nil
+}
+
+// checkSettingsFirst refuses bad settings before a socket is opened. Only an
+// online node asks for a host option.
+func checkSettingsFirst(option libp2p.HostOption, cfg *config.Config) (libp2p.HostOption, error) {
+	s, err := settings.Load(cfg)
+	for _, path := range s.Ignored {
+		log.Errorf("%s has no effect unless Provide.Enabled and Provide.DHT.SweepEnabled are true", path)
+	}
+	return option, err
+}
+
+// noKeysForStock idles the loop that fills stock's keystore, which runs whatever
+// the provider is.
+func noKeysForStock() boxoprovider.KeyChanFunc {
+	return func(context.Context) (<-chan cid.Cid, error) {
+		keys := make(chan cid.Cid)
+		close(keys)
+		return keys, nil
+	}
+}
+
+// scratchKeystore is what that loop resets, in place of the keystore on disk.
+func scratchKeystore() (*keystore.ResettableKeystore, error) {
+	return keystore.NewResettableKeystore(dssync.MutexWrap(datastore.NewMapDatastore()))
+}
+
+// legacySystem keeps Kubo from building a legacy provider beside the chosen one.
+func legacySystem(chosen node.DHTProvider) boxoprovider.System {
+	if system, ok := chosen.(boxoprovider.System); ok {
+		return system
+	}
+	return boxoprovider.NewNoopProvider()
+}
