@@ -1,0 +1,49 @@
+#!/usr/bin/env bash
+
+test_description="With the plugin disabled the binary is stock Kubo"
+
+. "$(dirname "$0")/lib/provide.sh"
+. "$(dirname "$0")/lib/test-lib.sh"
+
+test_expect_success "Herald creates no keystore of stock's" '
+	start_swarm -servers 5 && init_node && join_swarm && launch_daemon &&
+	swarm wait "$(put_block herald)" &&
+	ipfs provide stat --enc=json | jq -c "[paths]" >herald.fields &&
+	ipfs provide stat --all | cut -d: -f1 >herald.labels &&
+	kill_daemon &&
+	test ! -e node/provider-keystore
+'
+
+test_expect_success "help is stock once the plugin is disabled" '
+	ipfs routing reprovide --help >help && ! grep "legacy provider only" help &&
+	set_plugin off &&
+	ipfs routing reprovide --help | grep "legacy provider only" &&
+	on elsewhere ipfs --repo-dir "$WORK_DIR/node" routing reprovide --help | grep "legacy provider only"
+'
+
+test_expect_success "stock sweeps, and ignores our settings" '
+	edit_config ".Plugins.Plugins.herald.Config.Nonsense = 1" &&
+	launch_daemon &&
+	test_must_fail ipfs routing reprovide 2>err && grep "not available with the sweep provider" err &&
+	swarm wait -coverage 0 "$(put_block stock)"
+'
+
+test_expect_success "our stats have the fields and labels of stock's" '
+	ipfs provide stat --enc=json | jq -c "[paths]" >stock.fields &&
+	ipfs provide stat --all | cut -d: -f1 >stock.labels &&
+	test_cmp stock.fields herald.fields &&
+	test_cmp stock.labels herald.labels
+'
+
+keystore_sums() { find node/provider-keystore -type f -exec cksum {} + | sort; }
+
+test_expect_success "Herald leaves stock's keystore as it is, with Interval=0 too" '
+	kill_daemon && keystore_sums >before && test -s before &&
+	edit_config "del(.Plugins.Plugins.herald)" &&
+	launch_daemon && kill_daemon &&
+	edit_config ".Provide.Enabled = true | .Provide.DHT.Interval = \"0\"" &&
+	launch_daemon && kill_daemon &&
+	keystore_sums >after && test_cmp before after
+'
+
+test_done
