@@ -10,14 +10,13 @@ import (
 	"sync"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multihash"
 
 	"herald/provider"
 	"herald/provider/internal/keyspace"
 	"herald/provider/internal/peermap"
 	"herald/provider/internal/signal"
-
-	"github.com/libp2p/go-libp2p/core/peer"
 )
 
 const (
@@ -51,13 +50,16 @@ type Courier struct {
 	config Config
 	// checking is held while finding out whether the node is cut off.
 	checking signal.Mutex
+	probed   signal.Broadcast
 
-	mu       sync.Mutex
-	servers  *peermap.Map
-	seeded   time.Time
-	pace     pace
-	census   census
-	failures map[string]int64
+	mu      sync.Mutex
+	servers *peermap.Map
+	seeded  time.Time
+	pace    pace
+	// sharedProbes keep neighbouring batches from asking the same questions.
+	sharedProbes map[keyspace.Prefix]*probe
+	census       census
+	failures     map[string]int64
 	// unanswered counts the servers that failed to answer since one last did.
 	unanswered int
 	answered   time.Time
@@ -71,7 +73,10 @@ func New(config Config) *Courier {
 		options.Freshness = min(maxFreshness, config.Interval/2)
 		options.MaxBench = min(maxBench, config.Interval/2)
 	}
-	c := &Courier{config: config, checking: signal.NewMutex(), servers: peermap.New(options), failures: map[string]int64{}}
+	c := &Courier{
+		config: config, checking: signal.NewMutex(), servers: peermap.New(options),
+		sharedProbes: map[keyspace.Prefix]*probe{}, failures: map[string]int64{},
+	}
 	for _, cause := range causes {
 		c.failures[cause.Error()] = 0
 	}
@@ -191,6 +196,7 @@ func (c *Courier) Tidy() map[int][]peermap.Record {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.servers.Tidy(now())
+	maps.DeleteFunc(c.sharedProbes, func(_ keyspace.Prefix, p *probe) bool { return now().Sub(p.began).Abs() > maxFreshness })
 	c.census.expire(c.config.Interval)
 	return c.servers.Changes()
 }

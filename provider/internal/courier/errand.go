@@ -26,6 +26,7 @@ type errand struct {
 
 	visits   map[*peermap.Server]*visit
 	probes   map[keyspace.Prefix]*probe
+	began    time.Time
 	running  int
 	ended    chan struct{}
 	accepted bool
@@ -45,11 +46,15 @@ type visit struct {
 }
 
 func (c *Courier) newErrand(batch provider.Batch, request func([]keyspace.Key) Request) *errand {
-	return &errand{
-		Courier: c, Batch: batch, request: request,
-		visits: map[*peermap.Server]*visit{}, probes: map[keyspace.Prefix]*probe{},
+	e := &errand{
+		Courier: c, Batch: batch, request: request, began: now(),
+		visits: map[*peermap.Server]*visit{}, probes: c.sharedProbes,
 		ended: make(chan struct{}, c.config.ConnsPerBatch),
 	}
+	if batch.Urgent { // a shared probe may be waiting its turn to dial
+		e.probes = map[keyspace.Prefix]*probe{}
+	}
+	return e
 }
 
 func (e *errand) visitOf(s *peermap.Server) *visit {
@@ -64,13 +69,12 @@ func (e *errand) run(ctx context.Context) ([]int, error) {
 	if err := e.Ready(); err != nil {
 		return nil, err
 	}
-	began := now()
-	if err := e.work(ctx, began); err != nil {
+	if err := e.work(ctx); err != nil {
 		return nil, err
 	}
 	done := e.copies(func(v *visit) peermap.Spans { return v.done })
 	if len(done) > 0 && slices.Min(done) < e.config.Replication {
-		if err := e.checkOnline(ctx, began, 1); err != nil {
+		if err := e.checkOnline(ctx, e.began, 1); err != nil {
 			return nil, err
 		}
 		if slices.Min(done) == 0 {
@@ -88,7 +92,7 @@ func (e *errand) refused() error {
 	return fmt.Errorf("no DHT server took the records; the last failed with %w", e.lastErr)
 }
 
-func (e *errand) work(ctx context.Context, began time.Time) error {
+func (e *errand) work(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer func() {
 		cancel() // stand-ins that turned out not to be needed
@@ -100,37 +104,33 @@ func (e *errand) work(ctx context.Context, began time.Time) error {
 	ticker := time.NewTicker(minUrgentHedge / 2)
 	defer ticker.Stop()
 	for {
-		finished, unaimed, err := e.advance(ctx)
+		finished, probed, err := e.advance(ctx)
 		if finished || err != nil {
 			return err
 		}
-		for _, p := range unaimed {
-			p.target = keyspace.Aim(p.gap) // slow, so outside the lock
+		select {
+		case <-e.ended:
+			e.running--
+		case <-probed:
+		case <-ticker.C:
+		case <-ctx.Done():
 		}
-		if len(unaimed) == 0 && e.running > 0 {
-			select {
-			case <-e.ended:
-				e.running--
-			case <-ticker.C:
-			case <-ctx.Done():
-			}
-			for len(e.ended) > 0 {
-				<-e.ended
-				e.running--
-			}
+		for len(e.ended) > 0 {
+			<-e.ended
+			e.running--
 		}
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		if err := e.checkOnline(ctx, began, outageStreak); err != nil {
+		if err := e.checkOnline(ctx, e.began, outageStreak); err != nil {
 			return err
 		}
 	}
 }
 
-// advance starts the visits that the present map calls for. It returns the
-// probes that still need a target.
-func (e *errand) advance(ctx context.Context) (finished bool, unaimed []*probe, err error) {
+// advance starts the visits that the present map calls for. While there are
+// gaps, probed is closed when any errand's probe gets further.
+func (e *errand) advance(ctx context.Context) (finished bool, probed <-chan struct{}, err error) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.fatal != nil {
@@ -140,6 +140,11 @@ func (e *errand) advance(ctx context.Context) (finished bool, unaimed []*probe, 
 		return false, nil, e.refused()
 	}
 	at, hedge := now(), e.pace.hedge(e.Urgent)
+	// Word that was fresh at the start stays so, or a long errand would never end.
+	if at.Before(e.began) {
+		e.began = at
+	}
+	since := e.began.Add(-e.servers.Freshness)
 	usable := func(s *peermap.Server) bool {
 		v := e.visits[s]
 		if v != nil && v.failed && v.revivals == s.Revivals {
@@ -160,23 +165,22 @@ func (e *errand) advance(ctx context.Context) (finished bool, unaimed []*probe, 
 	// While servers are doubted there are two placements: without them, which
 	// gets every key its copies now, and with them, which is the right one if
 	// they answer after all.
-	placement := e.servers.Place(e.Keys, prompt, at)
+	placement := e.servers.Place(e.Keys, prompt, since)
 	gaps := placement.Gaps
 	finished = e.send(ctx, placement)
 	if doubts && !(finished && e.Urgent && e.servers.Count(prompt, e.config.Replication) == e.config.Replication) {
-		placement = e.servers.Place(e.Keys, usable, at)
+		placement = e.servers.Place(e.Keys, usable, since)
 		gaps = append(gaps, placement.Gaps...)
 		finished = e.send(ctx, placement)
 	}
-	if finished {
-		return true, nil, nil
+	if finished || len(gaps) == 0 {
+		return finished, nil, nil
 	}
+	probed = e.probed.Next()
 	for _, gap := range gaps {
-		if p := e.explore(ctx, gap, usable, prompt, at); p != nil && !slices.Contains(unaimed, p) {
-			unaimed = append(unaimed, p)
-		}
+		e.explore(ctx, e.probeFor(gap, since), usable, prompt)
 	}
-	return false, unaimed, nil
+	return false, probed, nil
 }
 
 // send starts a visit to each server that lacks part of its share, and reports
@@ -195,13 +199,13 @@ func (e *errand) send(ctx context.Context, placement peermap.Placement) bool {
 			continue
 		}
 		fulfilled = false
-		v.busy = e.start(ctx, s, &trip{keys: lacking}, func() { v.busy = false })
+		v.busy = e.start(ctx, s, &trip{keys: lacking}, func(error) { v.busy = false })
 	}
 	return fulfilled
 }
 
 // start makes a trip if a connection is free, and calls ended under the lock.
-func (e *errand) start(ctx context.Context, s *peermap.Server, t *trip, ended func()) bool {
+func (e *errand) start(ctx context.Context, s *peermap.Server, t *trip, ended func(error)) bool {
 	if e.running == e.config.ConnsPerBatch {
 		return false
 	}
@@ -216,7 +220,7 @@ func (e *errand) start(ctx context.Context, s *peermap.Server, t *trip, ended fu
 			t.visit.failed, t.visit.revivals = true, revivals
 			e.noteFailure(s, err)
 		}
-		ended()
+		ended(err)
 		e.mu.Unlock()
 		e.ended <- struct{}{}
 	}()

@@ -66,6 +66,7 @@ func (c *Courier) checkOnline(ctx context.Context, began time.Time, streak int) 
 func (c *Courier) pardon() {
 	c.servers.Pardon(c.answered)
 	c.unanswered = 0
+	clear(c.sharedProbes)
 }
 
 // pardonIfNoneLeft lets the next attempt try all servers again.
@@ -75,6 +76,7 @@ func (c *Courier) pardonIfNoneLeft() {
 	at := now()
 	if c.servers.Count(func(s *peermap.Server) bool { return !c.servers.Benched(s, at) }, 1) == 0 {
 		c.servers.Pardon(time.Time{})
+		clear(c.sharedProbes)
 	}
 }
 

@@ -2,6 +2,7 @@ package courier
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"herald/provider/internal/keyspace"
@@ -14,32 +15,41 @@ const probeDepth = 4
 
 // probe is a look-up aimed at one gap in the map.
 type probe struct {
-	gap    keyspace.Prefix
+	gap   keyspace.Prefix
+	began time.Time
+	// target has no hash while it is being searched for.
 	target keyspace.Key
 	// asked holds each server's count of revivals when it was asked.
 	asked    map[*peermap.Server]int
 	awaiting map[*peermap.Server]bool
 }
 
-// explore asks the servers closest to a gap, as many at a time as it takes to
-// vouch for it. It returns the probe if that needs a target first.
-func (e *errand) explore(ctx context.Context, gap keyspace.Prefix, usable, prompt peermap.Filter, at time.Time) *probe {
-	p := e.probes[gap]
-	if p == nil {
-		p = &probe{gap: gap, asked: map[*peermap.Server]int{}, awaiting: map[*peermap.Server]bool{}}
-		e.probes[gap] = p
-		if s := e.servers.Landmark(gap); s != nil && (gap.Contains(s.Position) || gap.Depth > keyspace.MaxAim) {
-			p.target = keyspace.Key{Position: s.Position, Hash: []byte(s.ID)}
-		}
-	}
-	if p.target.Hash == nil {
-		if gap.Depth > keyspace.MaxAim { // and nobody is known at all
-			e.servers.Settle(gap, at)
-			return nil
-		}
+func (e *errand) probeFor(gap keyspace.Prefix, since time.Time) *probe {
+	if p := e.probes[gap]; p != nil && p.began.After(since) && !p.began.After(now()) {
 		return p
 	}
+	p := &probe{gap: gap, began: now(), asked: map[*peermap.Server]int{}, awaiting: map[*peermap.Server]bool{}}
+	e.probes[gap] = p
+	if s := e.servers.Landmark(gap); s != nil && (gap.Contains(s.Position) || gap.Depth > keyspace.MaxAim) {
+		p.target = keyspace.Key{Position: s.Position, Hash: []byte(s.ID)}
+		return p
+	}
+	go func() { // too slow to do under the lock
+		target := keyspace.Aim(gap.First.Prefix(min(gap.Depth, keyspace.MaxAim)))
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		p.target = target
+		e.probed.Notify()
+	}()
+	return p
+}
 
+// explore asks the servers closest to a gap, as many at a time as it takes to
+// vouch for it.
+func (e *errand) explore(ctx context.Context, p *probe, usable, prompt peermap.Filter) {
+	if p.target.Hash == nil {
+		return
+	}
 	closest := e.servers.Closest(p.target.Position, prompt, probeDepth)
 	if len(closest) < probeDepth { // too few to do without the doubted
 		closest = e.servers.Closest(p.target.Position, usable, probeDepth)
@@ -53,17 +63,30 @@ func (e *errand) explore(ctx context.Context, gap keyspace.Prefix, usable, promp
 		if awaited == peermap.Witnesses {
 			break
 		}
-		if !p.awaiting[s] && e.start(ctx, s, &trip{find: &p.target}, func() { delete(p.awaiting, s) }) {
-			p.asked[s], p.awaiting[s] = s.Revivals, true
+		if !p.awaiting[s] {
+			e.ask(ctx, p, s)
 		}
 		if prompt(s) {
 			awaited++
 		}
 	}
 	if exhausted {
-		e.servers.Settle(p.searched(closest), at)
+		e.servers.Settle(p.searched(closest), now())
+		e.probed.Notify()
 	}
-	return nil
+}
+
+func (e *errand) ask(ctx context.Context, p *probe, s *peermap.Server) {
+	started := e.start(ctx, s, &trip{find: &p.target}, func(err error) {
+		delete(p.awaiting, s)
+		if err != nil && (ctx.Err() != nil || errors.Is(err, ErrLocal)) {
+			delete(p.asked, s)
+		}
+		e.probed.Notify()
+	})
+	if started {
+		p.asked[s], p.awaiting[s] = s.Revivals, true
+	}
 }
 
 // searched returns the part of the gap whose servers have all been asked.

@@ -117,8 +117,9 @@ func (t *trip) nextRequest(patient bool) (Request, error) {
 		if e.Patience == 0 {
 			freshness = min(freshness, eagerFreshness)
 		}
-		if t.spent == 0 && now().Sub(s.Asked).Abs() >= freshness {
+		if t.spent == 0 && (patient || now().Sub(s.Asked).Abs() >= freshness) {
 			request.Find = &keyspace.Key{Position: s.Position, Hash: []byte(s.ID)}
+			s.Asked = now() // so that other visits do not ask meanwhile
 		}
 	}
 	request.Timeout = e.config.SendTimeout

@@ -16,15 +16,16 @@ type Placement struct {
 }
 
 // Place gives each of the sorted keys to its Replication closest usable
-// servers, as far as the map is vouched for between the key and them.
-func (m *Map) Place(keys []keyspace.Key, usable Filter, now time.Time) Placement {
+// servers, as far as the map is vouched for between the key and them by word
+// given after since.
+func (m *Map) Place(keys []keyspace.Key, usable Filter, since time.Time) Placement {
 	p := placer{keys: keys, usable: m.others(usable)}
 	checked := map[keyspace.Prefix]bool{}
 	p.complete = func(zone keyspace.Prefix) bool {
 		complete, ok := checked[zone]
 		if !ok {
 			before := len(p.Gaps)
-			p.Gaps = m.Gaps(p.Gaps, zone, now)
+			p.Gaps = m.Gaps(p.Gaps, zone, since)
 			complete = len(p.Gaps) == before
 			checked[zone] = complete
 		}

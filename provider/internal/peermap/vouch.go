@@ -64,14 +64,15 @@ func (m *Map) Settle(zone keyspace.Prefix, now time.Time) {
 	node.settledSize = count(within(m.sorted, zone), m.others((*Server).Sound), maxServers)
 }
 
-// Gaps appends the largest subtrees of zone in which the map may lack servers.
-func (m *Map) Gaps(gaps []keyspace.Prefix, zone keyspace.Prefix, now time.Time) []keyspace.Prefix {
-	return m.gaps(gaps, &m.vouched, keyspace.Prefix{}, zone, "", now)
+// Gaps appends the largest subtrees of zone in which the map may lack servers,
+// going by the word given after since.
+func (m *Map) Gaps(gaps []keyspace.Prefix, zone keyspace.Prefix, since time.Time) []keyspace.Prefix {
+	return m.gaps(gaps, &m.vouched, keyspace.Prefix{}, zone, "", since)
 }
 
 // gaps descends to zone and then through it. A witness for a subtree counts
 // for all below it: first is the one met so far, and a second completes the pair.
-func (m *Map) gaps(gaps []keyspace.Prefix, node *vouchNode, at, zone keyspace.Prefix, first peer.ID, now time.Time) []keyspace.Prefix {
+func (m *Map) gaps(gaps []keyspace.Prefix, node *vouchNode, at, zone keyspace.Prefix, first peer.ID, since time.Time) []keyspace.Prefix {
 	if node == nil {
 		if at.Depth < zone.Depth {
 			return append(gaps, zone)
@@ -79,12 +80,12 @@ func (m *Map) gaps(gaps []keyspace.Prefix, node *vouchNode, at, zone keyspace.Pr
 		return append(gaps, at)
 	}
 	// Word for a subtree lapses once more servers turn up in it than it allowed for.
-	if m.fresh(node.settled, now) && m.holdsAtMost(at, max(node.settledSize, m.Replication)) {
+	if node.settled.After(since) && m.holdsAtMost(at, max(node.settledSize, m.Replication)) {
 		return gaps
 	}
-	if m.fresh(node.witnesses[0].at, now) && m.holdsAtMost(at, m.Replication) {
+	if node.witnesses[0].at.After(since) && m.holdsAtMost(at, m.Replication) {
 		for _, w := range node.witnesses {
-			if !m.fresh(w.at, now) || w.id == first {
+			if !w.at.After(since) || w.id == first {
 				continue
 			}
 			if first != "" {
@@ -94,15 +95,15 @@ func (m *Map) gaps(gaps []keyspace.Prefix, node *vouchNode, at, zone keyspace.Pr
 		}
 	}
 	if at.Depth < zone.Depth {
-		return m.gaps(gaps, node.halves[side(zone.First, at.Depth)], zone.First.Prefix(at.Depth+1), zone, first, now)
+		return m.gaps(gaps, node.halves[side(zone.First, at.Depth)], zone.First.Prefix(at.Depth+1), zone, first, since)
 	}
 	if at.Depth == keyspace.Bits {
 		return append(gaps, at)
 	}
 	low, high := at.Halves()
 	before := len(gaps)
-	gaps = m.gaps(gaps, node.halves[0], low, zone, first, now)
-	gaps = m.gaps(gaps, node.halves[1], high, zone, first, now)
+	gaps = m.gaps(gaps, node.halves[0], low, zone, first, since)
+	gaps = m.gaps(gaps, node.halves[1], high, zone, first, since)
 	if len(gaps) == before+2 && gaps[before] == low && gaps[before+1] == high {
 		return append(gaps[:before], at)
 	}
@@ -111,7 +112,9 @@ func (m *Map) gaps(gaps []keyspace.Prefix, node *vouchNode, at, zone keyspace.Pr
 
 // prune drops stale subtrees, and reports whether node holds anything fresh.
 func (m *Map) prune(node *vouchNode, now time.Time) bool {
-	useful := m.fresh(node.settled, now) || m.fresh(node.witnesses[0].at, now)
+	// A batch goes by the word that was fresh when it began, so more is kept.
+	recent := func(at time.Time) bool { return !at.After(now) && now.Sub(at) < m.Freshness+time.Hour }
+	useful := recent(node.settled) || recent(node.witnesses[0].at)
 	for i, half := range node.halves {
 		if half != nil && m.prune(half, now) {
 			useful = true
