@@ -1,0 +1,51 @@
+#!/usr/bin/env bash
+
+test_description="A restart resumes, and keys wait for a network"
+
+. "$(dirname "$0")/lib/test-lib.sh"
+
+test_expect_success "keys added with no network are queued" '
+	start_swarm -servers 30 &&
+	init_node && launch_daemon &&
+	root=$(add_blocks 200 alone) &&
+	dag_cids "$root" >first &&
+	wait_for stat_is ".queues.pending_key_provides >= 200" &&
+	stat_is ".connectivity.status != \"online\" and .operations.past.keys_provided == 0"
+'
+
+test_expect_success "they go out once there is one" '
+	swarm bootstrap | xargs ipfs swarm connect &&
+	swarm wait -coverage 0.99 <first &&
+	wait_for stat_is ".queues.pending_key_provides == 0"
+'
+
+test_expect_success "keys added with no daemon go out at the next start" '
+	kill_daemon && swarm reset &&
+	root=$(add_blocks 200 stopped) &&
+	dag_cids "$root" >second &&
+	join_swarm && launch_daemon &&
+	swarm wait -coverage 0.99 <second &&
+	wait_for stat_is ".queues.pending_key_provides == 0"
+'
+
+# A region whose slot happens to come up may be announced again.
+test_expect_success "keys announced before the restart are not due again" '
+	json_is ".Missing >= 0.95 * .Keys" swarm placement <first
+'
+
+test_expect_success "a queue survives a restart" '
+	kill_daemon && swarm kill $(seq 0 29) && launch_daemon &&
+	root=$(add_blocks 200 queued) &&
+	dag_cids "$root" >third &&
+	kill_daemon && swarm revive $(seq 0 29) && launch_daemon &&
+	swarm wait -coverage 0.99 <third
+'
+
+test_expect_success "with ResumeEnabled=false everything goes out afresh" '
+	kill_daemon && swarm reset &&
+	ipfs config --json Provide.DHT.ResumeEnabled false &&
+	launch_daemon &&
+	cat first second third | swarm wait -coverage 0.99
+'
+
+test_done
