@@ -21,11 +21,11 @@ func TestActivateKeepsStockStats(t *testing.T) {
 	}
 
 	for i := range stockType.NumField() {
-		field, kept := reflect.TypeFor[statOutput]().FieldByName(stockType.Field(i).Name)
+		field, kept := reflect.TypeFor[provideStats]().FieldByName(stockType.Field(i).Name)
 		require.True(t, kept)
 		require.Equal(t, stockType.Field(i).Type, field.Type)
 	}
-	out := &statOutput{Sweep: &stats.Stats{Schedule: stats.Schedule{Keys: 42}}}
+	out := &provideStats{Sweep: &stats.Stats{Schedule: stats.Schedule{Keys: 42}}}
 	for _, path := range []string{"provide stat", "stats provide", "stats reprovide"} {
 		var text bytes.Buffer
 		req := &cmds.Request{Options: cmds.OptMap{"schedule": true}}

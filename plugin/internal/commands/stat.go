@@ -17,8 +17,8 @@ import (
 
 const lanOption = "lan"
 
-// statOutput has the fields of stock's output, whose type is not exported.
-type statOutput struct {
+// provideStats has the name (XML shows it) and fields of stock's unexported type.
+type provideStats struct {
 	Sweep  *stats.Stats
 	Legacy *boxoprovider.ReproviderStats
 	FullRT bool
@@ -29,11 +29,11 @@ func installStat(command *cmds.Command) {
 	stockType, stockText := reflect.TypeOf(command.Type), command.Encoders[cmds.Text]
 
 	command.Run = withHerald(stat)(command.Run)
-	command.Type = statOutput{}
+	command.Type = provideStats{}
 	// The three commands that show these stats share one map.
 	command.Encoders = maps.Clone(command.Encoders)
 	command.Encoders[cmds.Text] = cmds.MakeEncoder(func(req *cmds.Request, w io.Writer, value any) error {
-		if out, ours := value.(*statOutput); ours {
+		if out, ours := value.(*provideStats); ours {
 			value = out.as(stockType)
 		}
 		return stockText(req)(w).Encode(value)
@@ -41,7 +41,7 @@ func installStat(command *cmds.Command) {
 }
 
 // as copies into a struct of the given type the fields that it has.
-func (o *statOutput) as(stockType reflect.Type) any {
+func (o *provideStats) as(stockType reflect.Type) any {
 	stock := reflect.New(stockType).Elem()
 	for i := range stockType.NumField() {
 		stock.Field(i).Set(reflect.ValueOf(*o).FieldByName(stockType.Field(i).Name))
@@ -60,5 +60,5 @@ func stat(c call) error {
 	}
 	sweep := reports[shown].Stats
 	sweep.Workers.MaxProvideConnsPerWorker = c.settings.ConnsPerWorker
-	return c.res.Emit(&statOutput{Sweep: &sweep})
+	return c.res.Emit(&provideStats{Sweep: &sweep})
 }
