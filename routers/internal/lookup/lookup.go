@@ -1,0 +1,104 @@
+// Package lookup gives routing calls a form in which every one can fail: results
+// go to a function, and the call returns when it is over.
+package lookup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/routing"
+)
+
+// Source answers look-ups. Each calls found for one result at a time, never
+// after it has returned, and may fail having found some. Finding nothing is no
+// error.
+type Source interface {
+	// Providers finds up to count providers; 0 means all.
+	Providers(ctx context.Context, key cid.Cid, count int, found func(peer.AddrInfo)) error
+	Peer(ctx context.Context, id peer.ID, found func(peer.AddrInfo)) error
+	// Values finds ever newer records.
+	Values(ctx context.Context, query Query, found func([]byte)) error
+}
+
+// Query asks for a value record.
+type Query struct {
+	Key     string
+	Options []routing.Option
+	// Search tells SearchValue from GetValue. Pubsub waits for a record in the
+	// first only.
+	Search bool
+}
+
+// Failed tells a failure from success, from having no answer and from abstaining.
+func Failed(err error) bool {
+	return err != nil && !errors.Is(err, routing.ErrNotFound) && !errors.Is(err, routing.ErrNotSupported)
+}
+
+// TimeoutError is a Timeout of the config running out, as opposed to the caller
+// losing interest.
+type TimeoutError struct{ After time.Duration }
+
+func (e *TimeoutError) Error() string { return fmt.Sprintf("timed out after %s", e.After) }
+func (e *TimeoutError) Unwrap() error { return context.DeadlineExceeded }
+
+// WithTimeout applies a Timeout of the config; 0 means none.
+func WithTimeout(ctx context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
+	if timeout == 0 {
+		return context.WithCancel(ctx)
+	}
+	return context.WithTimeoutCause(ctx, timeout, &TimeoutError{timeout})
+}
+
+// TimedOut returns the TimeoutError that ended ctx, or nil.
+func TimedOut(ctx context.Context) error {
+	if timeout, ok := errors.AsType[*TimeoutError](context.Cause(ctx)); ok {
+		return timeout
+	}
+	return nil
+}
+
+// Sleep reports whether d passed before ctx ended.
+func Sleep(ctx context.Context, d time.Duration) bool {
+	if d > 0 {
+		select {
+		case <-time.After(d):
+		case <-ctx.Done():
+		}
+	}
+	return ctx.Err() == nil
+}
+
+type watchKey struct{}
+
+type watch struct {
+	mu    sync.Mutex
+	first error
+}
+
+// Watch returns a context that takes Reports, and a function that returns the first.
+func Watch(ctx context.Context) (context.Context, func() error) {
+	w := new(watch)
+	return context.WithValue(ctx, watchKey{}, w), func() error {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		return w.first
+	}
+}
+
+// Report passes a failure to the nearest Watch, if there is one.
+func Report(ctx context.Context, err error) {
+	w, watched := ctx.Value(watchKey{}).(*watch)
+	if !watched || !Failed(err) {
+		return
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.first == nil {
+		w.first = err
+	}
+}

@@ -1,0 +1,68 @@
+package routers
+
+import (
+	"slices"
+	"time"
+
+	"herald/configschema"
+	"herald/routers/internal/meter"
+)
+
+// Stat is what one router has done for one method since the start.
+type Stat struct {
+	Router, Type string
+	Method       configschema.Method
+	// Calls that have ended. Under the sweeping provider, a call of provide is
+	// one batch of keys.
+	Calls int64
+	// Errors are failures and timeouts, ignored ones included. Finding nothing
+	// is none.
+	Errors    int64
+	CacheHits int64
+	// TotalTime is that of all Calls together, and MaxTime that of the longest.
+	TotalTime, MaxTime time.Duration
+	// Skipped tells that a fallback group passes the router over at present.
+	Skipped     bool
+	LastError   string    `json:",omitempty"`
+	LastErrorAt time.Time `json:",omitzero"`
+}
+
+// Stats returns a Stat for each router and each method that reaches it, parents
+// before their children. It does not block.
+func (t *Tree) Stats() (stats []Stat) {
+	for _, n := range slices.Backward(t.nodes) {
+		for _, method := range configschema.Methods() {
+			if n.meters[method] == nil {
+				continue
+			}
+			f := n.meters[method].Read()
+			stat := Stat{
+				Router: n.config.Name, Type: n.config.Type, Method: method,
+				Calls: f.Calls, Errors: f.Errors, TotalTime: f.TotalTime, MaxTime: f.MaxTime,
+				Skipped: f.Skippers > 0, LastError: f.LastError, LastErrorAt: f.LastErrorAt,
+			}
+			if cache, ok := n.router.(meter.Cache); ok {
+				stat.CacheHits = cache.CacheHits(method)
+			}
+			stats = append(stats, stat)
+		}
+	}
+	return stats
+}
+
+// Counter is a Router with figures of its own, such as the size of a table.
+type Counter interface {
+	// Counters must not block.
+	Counters() map[string]int64
+}
+
+// Counters returns the figures of each router that is a Counter, by its name.
+func (t *Tree) Counters() map[string]map[string]int64 {
+	all := map[string]map[string]int64{}
+	for _, n := range t.nodes {
+		if counter, ok := n.router.(Counter); ok {
+			all[n.config.Name] = counter.Counters()
+		}
+	}
+	return all
+}
