@@ -10,6 +10,7 @@ import (
 	"go.uber.org/fx"
 
 	"herald/plugin/internal/commands"
+	"herald/plugin/internal/metrics"
 	"herald/plugin/internal/settings"
 	"herald/plugin/internal/wiring"
 )
@@ -42,5 +43,6 @@ func (*herald) Init(*plugin.Environment) error {
 
 // Options runs for every node, offline ones included.
 func (*herald) Options(info core.FXNodeInfo) ([]fx.Option, error) {
-	return wiring.Options(info.FXOptions)
+	options, err := wiring.Options(info.FXOptions)
+	return append(options, metrics.Option()), err
 }
