@@ -30,12 +30,17 @@ func Activate() { activateOnce() }
 var declareOnce = sync.OnceFunc(func() {
 	describeReprovide(find("routing reprovide"))
 	describeClear(find("provide clear"))
+	find("provide").Subcommands["wait"] = newWaitCommand()
+	find("provide").Subcommands["status"] = newStatusCommand()
+	for _, path := range statCommands {
+		declareStatOptions(find(path))
+	}
 })
 
 var activateOnce = sync.OnceFunc(func() {
 	Declare()
 
-	for _, path := range []string{"provide stat", "stats provide", "stats reprovide"} {
+	for _, path := range statCommands {
 		installStat(find(path))
 	}
 	around(withHerald(reprovide), "routing reprovide")

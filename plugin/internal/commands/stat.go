@@ -1,42 +1,42 @@
 package commands
 
 import (
-	"errors"
 	"io"
 	"maps"
 	"reflect"
-	"slices"
+	"time"
 
 	boxoprovider "github.com/ipfs/boxo/provider"
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	"github.com/libp2p/go-libp2p-kad-dht/provider/stats"
-
-	"herald/plugin/internal/wiring"
-	"herald/provider"
 )
-
-const lanOption = "lan"
 
 // provideStats has the name (XML shows it) and fields of stock's unexported type.
 type provideStats struct {
 	Sweep  *stats.Stats
 	Legacy *boxoprovider.ReproviderStats
 	FullRT bool
+
+	// Router and Map are set on request, and Problems when there are any.
+	Router   string       `json:",omitempty" xml:",omitempty"`
+	Map      *keyspaceMap `json:",omitempty" xml:",omitempty"`
+	Problems []problem    `json:",omitempty" xml:",omitempty"`
 }
 
 // installStat keeps stock's text layout by passing its encoder its own type.
 func installStat(command *cmds.Command) {
 	stockType, stockText := reflect.TypeOf(command.Type), command.Encoders[cmds.Text]
 
-	command.Run = withHerald(stat)(command.Run)
+	command.Run = withHerald(stat)(refuseStatOptions(command.Run))
 	command.Type = provideStats{}
 	// The three commands that show these stats share one map.
 	command.Encoders = maps.Clone(command.Encoders)
 	command.Encoders[cmds.Text] = cmds.MakeEncoder(func(req *cmds.Request, w io.Writer, value any) error {
-		if out, ours := value.(*provideStats); ours {
-			value = out.as(stockType)
+		out, ours := value.(*provideStats)
+		if !ours {
+			return stockText(req)(w).Encode(value)
 		}
-		return stockText(req)(w).Encode(value)
+		return out.write(req, w, func() error { return stockText(req)(w).Encode(out.as(stockType)) })
 	})
 }
 
@@ -51,14 +51,16 @@ func (o *provideStats) as(stockType reflect.Type) any {
 
 func stat(c call) error {
 	reports := c.provider.Reports()
-	shown := 0
-	if lan, _ := c.req.Options[lanOption].(bool); lan {
-		shown = slices.IndexFunc(reports, func(r provider.Report) bool { return r.Name == wiring.LAN })
-		if shown < 0 {
-			return errors.New("LAN stats only available for Sweep provider with Dual DHT")
-		}
+	shown, err := chooseReport(c.req, reports)
+	if err != nil {
+		return err
 	}
-	sweep := reports[shown].Stats
-	sweep.Workers.MaxProvideConnsPerWorker = c.settings.ConnsPerWorker
-	return c.res.Emit(&provideStats{Sweep: &sweep})
+	shown.Stats.Workers.MaxProvideConnsPerWorker = c.settings.ConnsPerWorker
+	out := &provideStats{Sweep: &shown.Stats}
+	out.Router, _ = c.req.Options[routerOption].(string)
+	out.Problems = problemsOf(reports, c.provider.Health(), out.Router)
+	if drawn, _ := c.req.Options[mapOption].(bool); drawn {
+		out.Router, out.Map = shown.Name, newKeyspaceMap(shown, time.Now())
+	}
+	return c.res.Emit(out)
 }

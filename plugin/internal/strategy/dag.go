@@ -112,12 +112,20 @@ func (w *dagWalk) noteGap(cause error) {
 	}
 }
 
+// gapError comes from a walk that reached its end but passed over something.
+type gapError struct{ error }
+
+func (e gapError) Unwrap() error { return e.error }
+
 // gaps returns nil if nothing was passed over.
 func (w *dagWalk) gaps() error {
-	if w.gapCount > 1 {
-		return fmt.Errorf("%w, and %d more such problems", w.firstGap, w.gapCount-1)
+	switch w.gapCount {
+	case 0:
+		return nil
+	case 1:
+		return gapError{w.firstGap}
 	}
-	return w.firstGap
+	return gapError{fmt.Errorf("%w, and %d more such problems", w.firstGap, w.gapCount-1)}
 }
 
 // visitedSet spares a walk the blocks that it has been through.
