@@ -17,8 +17,8 @@ type Params struct {
 
 // value has the one member set that suits its field's kind.
 type value struct {
-	set     bool   // by the config, not by a default
-	path    string // as the config spells it
+	set     bool // by the config, not by a default
+	path    string
 	text    string
 	number  int64 // Int, Duration, and 1 for true
 	texts   []string
