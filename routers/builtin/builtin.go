@@ -1,12 +1,16 @@
 // Package builtin holds the router types that come with Herald.
 package builtin
 
-import "herald/routers"
+import (
+	"herald/routers"
+	"herald/routers/dht"
+)
 
 // Registry returns a new registry of the built-in types.
 func Registry() *routers.Registry {
 	registry := new(routers.Registry)
 	if err := registry.Add(
+		dht.Type(),
 		none(),
 	); err != nil {
 		panic(err) // the list is constant, so any test finds this
