@@ -256,3 +256,9 @@ func (p *parser) fill(container *Value, depth int) bool {
 	p.token()
 	return true
 }
+
+// IsPlainUTF8 tells that a text is not UTF-16 and has no byte order mark.
+func IsPlainUTF8(data []byte) bool {
+	_, utf16 := utf16Order(data)
+	return !utf16 && !bytes.HasPrefix(data, []byte("\ufeff"))
+}
