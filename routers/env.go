@@ -21,8 +21,9 @@ import (
 // Env is the node that routers are built in.
 type Env struct {
 	// Node is the rest of Kubo's config, and whether the swarm is private. Build
-	// fills it in from the plan.
+	// fills it in, and Plan.
 	configschema.Node
+	Plan *configschema.Plan
 
 	// Host is not routed: a failed dial starts no look-up. It listens only after
 	// the routers are built.

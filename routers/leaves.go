@@ -14,6 +14,7 @@ import (
 
 	"herald/configschema"
 	"herald/provider"
+	"herald/routers/internal/group"
 )
 
 // singleProvides bounds the Provide calls at a time to a router without ProvideMany.
@@ -26,9 +27,6 @@ type leaf struct {
 	delay        time.Duration
 	destinations []provider.Destination
 }
-
-// alternatives is a group that needs only one of its children.
-type alternatives interface{ OneChildSuffices() bool }
 
 // findLeaves lists the leaves in the order of the config.
 func (t *Tree) findLeaves(sweep bool) {
@@ -108,8 +106,8 @@ func (t *Tree) mandatory(target *node) bool {
 }
 
 func (n *node) needsOneChild() bool {
-	group, ok := n.router.(alternatives)
-	return ok && group.OneChildSuffices()
+	_, isFallback := n.router.(*group.Fallback)
+	return isFallback
 }
 
 // working tells which routers take announcements now.

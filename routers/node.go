@@ -43,15 +43,6 @@ func newNode(config *configschema.Router, validator record.Validator) *node {
 // Meter implements meter.Metered.
 func (n *node) Meter(method configschema.Method) *meter.Meter { return n.meters[method] }
 
-// namedError is a failure that says where in the tree it began.
-type namedError struct {
-	router string
-	cause  error
-}
-
-func (e *namedError) Error() string { return fmt.Sprintf("router %q: %v", e.router, e.cause) }
-func (e *namedError) Unwrap() error { return e.cause }
-
 // call accounts for one call. Run says whether it got anywhere: a Timeout that
 // ends a look-up with results is its bound, not a failure.
 func (n *node) call(ctx context.Context, method configschema.Method, run func() (answered bool, err error)) error {
@@ -60,11 +51,11 @@ func (n *node) call(ctx context.Context, method configschema.Method, run func() 
 		return routing.ErrNotSupported
 	}
 	if ctx.Err() != nil {
-		return context.Cause(ctx)
+		return ctx.Err()
 	}
 	began := time.Now()
 	answered, err := run()
-	_, named := errors.AsType[*namedError](err)
+	_, named := errors.AsType[*lookup.RouterError](err)
 	switch timeout := lookup.TimedOut(ctx); {
 	case ctx.Err() == nil || named:
 	case answered:
@@ -84,7 +75,7 @@ func (n *node) call(ctx context.Context, method configschema.Method, run func() 
 		return err
 	}
 	log.Debugf("router %q: %s: %v", n.config.Name, method, err)
-	return &namedError{n.config.Name, err}
+	return &lookup.RouterError{Router: n.config.Name, Cause: err}
 }
 
 func (n *node) Providers(ctx context.Context, key cid.Cid, count int, found func(peer.AddrInfo)) error {

@@ -51,7 +51,7 @@ func (r *Registry) Build(ctx context.Context, plan *configschema.Plan, env Env) 
 	if !plan.Custom() {
 		return nil, fmt.Errorf("the routing type is %q, not \"custom\"", plan.Type)
 	}
-	env.Node = plan.Node
+	env.Node, env.Plan = plan.Node, plan
 	tree := newTree(env.Validator)
 	built := map[*configschema.Router]*node{}
 	for _, config := range plan.Routers {

@@ -13,7 +13,6 @@ import (
 	"io"
 
 	dht "github.com/libp2p/go-libp2p-kad-dht"
-	"github.com/libp2p/go-libp2p-kad-dht/fullrt"
 	"github.com/libp2p/go-libp2p/core/routing"
 
 	"herald/configschema"
@@ -72,16 +71,15 @@ type DHTRouter interface {
 	DHT() DHT
 }
 
-// DHT is what lies under a DHTRouter. Standard or Accelerated is set, or both.
+// DHT is what lies under a DHTRouter.
 type DHT struct {
 	// Name and Router are filled in by the tree. `ipfs dht query` uses the
 	// router's GetClosestPeers, if it has that method.
 	Name   string
 	Router Router
 	// Public tells a WAN DHT from a LAN DHT.
-	Public      bool
-	Standard    *dht.IpfsDHT
-	Accelerated *fullrt.FullRT
+	Public   bool
+	Standard *dht.IpfsDHT
 	// Sweep is nil unless the router has called Sweep.OpenDHT.
 	Sweep *kad.DHT
 }

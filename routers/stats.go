@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"herald/configschema"
-	"herald/routers/internal/meter"
+	"herald/routers/internal/cache"
 )
 
 // Stat is what one router has done for one method since the start.
@@ -41,8 +41,8 @@ func (t *Tree) Stats() (stats []Stat) {
 				Calls: f.Calls, Errors: f.Errors, TotalTime: f.TotalTime, MaxTime: f.MaxTime,
 				Skipped: f.Skippers > 0, LastError: f.LastError, LastErrorAt: f.LastErrorAt,
 			}
-			if cache, ok := n.router.(meter.Cache); ok {
-				stat.CacheHits = cache.CacheHits(method)
+			if c, ok := n.router.(*cache.Cache); ok {
+				stat.CacheHits = c.Hits(method)
 			}
 			stats = append(stats, stat)
 		}

@@ -14,6 +14,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/routing"
 
 	"herald/configschema"
+	"herald/routers/internal/cache"
 	"herald/routers/internal/lookup"
 )
 
@@ -48,7 +49,7 @@ func (t *Tree) Close() error { return t.close() }
 func (t *Tree) Bootstrap(ctx context.Context) (err error) {
 	for _, n := range t.nodes {
 		if failure := n.router.Bootstrap(ctx); lookup.Failed(failure) {
-			err = errors.Join(err, &namedError{n.config.Name, failure})
+			err = errors.Join(err, &lookup.RouterError{Router: n.config.Name, Cause: failure})
 		}
 	}
 	return err
@@ -91,6 +92,11 @@ func (t *Tree) SearchValue(ctx context.Context, key string, options ...routing.O
 // PutValue implements routing.Routing.
 func (t *Tree) PutValue(ctx context.Context, key string, value []byte, options ...routing.Option) error {
 	err := t.methods[configschema.PutIPNS].PutValue(ctx, key, value, options...)
+	for _, n := range t.nodes { // put-ipns need not pass the caches of get-ipns
+		if c, ok := n.router.(*cache.Cache); ok {
+			c.Forget(key)
+		}
+	}
 	if strings.HasPrefix(key, "/pk/") && errors.Is(err, routing.ErrNotSupported) {
 		return nil // only DHTs store public keys, and the IPNS record holds a copy
 	}

@@ -11,6 +11,12 @@ func Registry() *routers.Registry {
 	registry := new(routers.Registry)
 	if err := registry.Add(
 		dht.Type(),
+		httpType(),
+		parallel(),
+		sequential(),
+		fallback(),
+		cached(),
+		static(),
 		none(),
 	); err != nil {
 		panic(err) // the list is constant, so any test finds this

@@ -39,6 +39,15 @@ func Failed(err error) bool {
 	return err != nil && !errors.Is(err, routing.ErrNotFound) && !errors.Is(err, routing.ErrNotSupported)
 }
 
+// RouterError is a failure that says where in the tree it began.
+type RouterError struct {
+	Router string
+	Cause  error
+}
+
+func (e *RouterError) Error() string { return fmt.Sprintf("router %q: %v", e.Router, e.Cause) }
+func (e *RouterError) Unwrap() error { return e.Cause }
+
 // TimeoutError is a Timeout of the config running out, as opposed to the caller
 // losing interest.
 type TimeoutError struct{ After time.Duration }

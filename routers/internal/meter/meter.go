@@ -41,21 +41,16 @@ func Of(child routing.Routing, method configschema.Method) *Meter {
 	return nil
 }
 
-// Cache is a router that answers some calls from memory.
-type Cache interface {
-	CacheHits(configschema.Method) int64
-}
-
 // Done counts a call that ran to its end.
 func (m *Meter) Done(took time.Duration, failure error) {
 	m.update(func(f *Figures) {
 		f.count(took)
-		if f.Failing = failure != nil; f.Failing {
-			f.Errors++
-			f.LastError, f.LastErrorAt = failure.Error(), time.Now()
-		}
+		f.note(failure)
 	})
 }
+
+// Fail counts an error of a call that is counted elsewhere.
+func (m *Meter) Fail(failure error) { m.update(func(f *Figures) { f.note(failure) }) }
 
 // Abandoned counts a call whose caller lost interest, which says nothing about
 // the router's health.
@@ -83,4 +78,11 @@ func (f *Figures) count(took time.Duration) {
 	f.Calls++
 	f.TotalTime += took
 	f.MaxTime = max(f.MaxTime, took)
+}
+
+func (f *Figures) note(failure error) {
+	if f.Failing = failure != nil; f.Failing {
+		f.Errors++
+		f.LastError, f.LastErrorAt = failure.Error(), time.Now()
+	}
 }

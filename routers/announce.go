@@ -1,0 +1,91 @@
+package routers
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/multiformats/go-multihash"
+
+	"herald/configschema"
+	"herald/provider"
+	"herald/routers/internal/lookup"
+)
+
+// announcePoll is how often Announce looks at the progress of optional routers.
+const announcePoll = 20 * time.Millisecond
+
+// Announce is the provider's, for one that runs on the tree's Destinations, and
+// keeps to the tree's settings. It fails when a mandatory router fails or its
+// Timeout runs out. If no router is mandatory it waits until each has confirmed,
+// failed or timed out. The key stays queued in any case.
+func (t *Tree) Announce(ctx context.Context, p *provider.Provider, key multihash.Multihash) error {
+	for range t.leaves {
+		awaited := t.mandatoryLeaves()
+		err := announceWithin(ctx, p, key, awaited)
+		if err == nil && len(awaited) == 0 {
+			return t.awaitOptional(ctx, p, key)
+		}
+		// A failure may have made a fallback group turn to its next router.
+		if err == nil || ctx.Err() != nil || slices.Equal(awaited, t.mandatoryLeaves()) {
+			return err
+		}
+	}
+	return announceWithin(ctx, p, key, t.mandatoryLeaves())
+}
+
+func (t *Tree) mandatoryLeaves() []*leaf {
+	return slices.DeleteFunc(slices.Clone(t.leaves), func(l *leaf) bool { return !t.mandatory(l.node) })
+}
+
+// patience is how long a command waits for the leaf, or 0 for no limit.
+func (l *leaf) patience() time.Duration {
+	if use, _ := l.config.Use(configschema.Provide); use.Timeout > 0 {
+		return l.delay + use.Timeout
+	}
+	return 0
+}
+
+func announceWithin(ctx context.Context, p *provider.Provider, key multihash.Multihash, awaited []*leaf) error {
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	for _, l := range awaited {
+		if l.patience() == 0 {
+			continue
+		}
+		timer := time.AfterFunc(l.patience(), func() {
+			if !l.holds(ctx, p, key) && ctx.Err() == nil {
+				timeout := &lookup.TimeoutError{After: l.patience() - l.delay}
+				l.meters[configschema.Provide].Fail(timeout)
+				stop(&lookup.RouterError{Router: l.config.Name, Cause: timeout})
+			}
+		})
+		defer timer.Stop()
+	}
+	err := p.Announce(ctx, key)
+	if timeout, ok := errors.AsType[*lookup.RouterError](context.Cause(ctx)); ok && err != nil {
+		// The timeout may have come before the key was queued.
+		return errors.Join(timeout, p.ProvideOnce(key))
+	}
+	return err
+}
+
+func (l *leaf) holds(ctx context.Context, p *provider.Provider, key multihash.Multihash) bool {
+	statuses, err := p.Status(ctx, []multihash.Multihash{key})
+	return err == nil && slices.ContainsFunc(statuses[0], func(s provider.KeyStatus) bool {
+		return s.Destination == l.config.Name && s.State == provider.StateProvided
+	})
+}
+
+func (t *Tree) awaitOptional(ctx context.Context, p *provider.Provider, key multihash.Multihash) error {
+	began := time.Now()
+	for _, l := range t.leaves {
+		for l.working() && !l.holds(ctx, p, key) && (l.patience() == 0 || time.Since(began) < l.patience()) {
+			if !lookup.Sleep(ctx, announcePoll) {
+				return ctx.Err()
+			}
+		}
+	}
+	return nil
+}

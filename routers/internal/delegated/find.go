@@ -1,0 +1,150 @@
+package delegated
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"mime"
+	"net/http"
+	"strings"
+
+	"github.com/ipfs/boxo/ipns"
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/routing"
+
+	"herald/configschema"
+	"herald/routers/internal/lookup"
+)
+
+const (
+	typeJSON   = "application/json"
+	typeNDJSON = "application/x-ndjson"
+	typeIPNS   = "application/vnd.ipfs.ipns-record"
+)
+
+// Providers implements lookup.Source.
+func (c *Client) Providers(ctx context.Context, key cid.Cid, count int, found func(peer.AddrInfo)) error {
+	more, answered := true, false
+	pass := lookup.Distinct(count, func() { more = false }, found)
+	err := c.records(ctx, configschema.FindProviders, "providers/"+key.String(), func(info peer.AddrInfo) bool {
+		answered = true
+		pass(info)
+		return more
+	})
+	if _, timedOut := errors.AsType[*lookup.TimeoutError](err); answered && (timedOut || errors.Is(err, errTooLong)) {
+		log.Debugf("router %q: providers of %s cut short: %v", c.config.Name, key, err)
+		return nil
+	}
+	return err
+}
+
+// Peer implements lookup.Source.
+func (c *Client) Peer(ctx context.Context, id peer.ID, found func(peer.AddrInfo)) error {
+	return c.records(ctx, configschema.FindPeers, "peers/"+peer.ToCid(id).String(), func(info peer.AddrInfo) bool {
+		if info.ID != id || len(info.Addrs) == 0 {
+			return true
+		}
+		found(info)
+		return false
+	})
+}
+
+func (c *Client) records(ctx context.Context, method configschema.Method, path string, found func(peer.AddrInfo) bool) error {
+	r := request{method: method, url: c.base.JoinPath(path), mediaType: typeNDJSON + ", " + typeJSON}
+	if len(c.config.Protocols) > 0 {
+		query := r.url.Query()
+		query.Set("filter-protocols", strings.Join(c.config.Protocols, ","))
+		// Literal commas, as other clients send them, let HTTP caches share replies.
+		r.url.RawQuery = strings.ReplaceAll(query.Encode(), "%2C", ",")
+	}
+	return c.get(ctx, r, func(mediaType string, body io.Reader) error {
+		if mediaType != typeNDJSON && mediaType != typeJSON {
+			return c.wrongType(mediaType)
+		}
+		reader := recordReader{protocols: c.config.Protocols, found: found}
+		return reader.read(body, mediaType == typeNDJSON)
+	})
+}
+
+func (c *Client) wrongType(mediaType string) error {
+	return fmt.Errorf("the reply has the type %q; is the Endpoint a /routing/v1 server?", c.quote(mediaType))
+}
+
+// get hands the reply to read, unless it says that there is nothing.
+func (c *Client) get(ctx context.Context, r request, read func(mediaType string, body io.Reader) error) error {
+	ctx, cancel := lookup.WithTimeout(ctx, c.config.Timeout)
+	defer cancel()
+	response, err := c.do(ctx, r)
+	if status, ok := errors.AsType[*statusError](err); ok && status.code == http.StatusNotFound {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	if response.StatusCode == http.StatusNoContent {
+		return nil
+	}
+	mediaType, _, _ := mime.ParseMediaType(response.Header.Get("Content-Type")) // read refuses ""
+	if err = read(mediaType, response.Body); err != nil && ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	return err
+}
+
+// Values implements lookup.Source.
+func (c *Client) Values(ctx context.Context, query lookup.Query, found func([]byte)) error {
+	var options routing.Options
+	if err := options.Apply(query.Options...); err != nil {
+		return err
+	}
+	name, err := ipns.NameFromRoutingKey([]byte(query.Key))
+	if err != nil || options.Offline {
+		return routing.ErrNotSupported
+	}
+	r := request{method: configschema.GetIPNS, url: c.base.JoinPath("ipns", name.String()), mediaType: typeIPNS}
+	return c.get(ctx, r, func(mediaType string, body io.Reader) error {
+		if mediaType != typeIPNS {
+			return nil // how the specification says "no record"
+		}
+		value, err := io.ReadAll(io.LimitReader(body, int64(ipns.MaxRecordSize)+1))
+		if err != nil {
+			return fmt.Errorf("reading the reply: %w", err)
+		}
+		record, err := ipns.UnmarshalRecord(value)
+		if err == nil {
+			err = ipns.ValidateWithName(record, name)
+		}
+		switch {
+		case err == nil:
+			found(value)
+		case !errors.Is(err, ipns.ErrExpiredRecord):
+			return fmt.Errorf("returned an invalid record: %w", err)
+		}
+		return nil
+	})
+}
+
+// PutValue publishes an IPNS record, and abstains from other values.
+func (c *Client) PutValue(ctx context.Context, key string, value []byte, _ ...routing.Option) error {
+	name, err := ipns.NameFromRoutingKey([]byte(key))
+	if err != nil {
+		return routing.ErrNotSupported
+	}
+	if _, err := ipns.UnmarshalRecord(value); err != nil {
+		return err
+	}
+	ctx, cancel := lookup.WithTimeout(ctx, c.config.Timeout)
+	defer cancel()
+	response, err := c.do(ctx, request{configschema.PutIPNS, c.base.JoinPath("ipns", name.String()), typeIPNS, value})
+	if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	if strings.HasPrefix(response.Header.Get("Content-Type"), "text/html") && response.ContentLength != 0 {
+		return c.wrongType("text/html") // a web site that answers every path
+	}
+	return nil
+}

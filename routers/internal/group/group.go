@@ -1,0 +1,179 @@
+// Package group has the routers that consult several others.
+//
+// They replace those of go-libp2p-routing-helpers, which have no group timeout,
+// repeat providers, take the fastest record and lose the errors of channels.
+package group
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/routing"
+
+	"herald/configschema"
+	"herald/routers/internal/lookup"
+)
+
+// Member is a router as its group calls it.
+type Member struct {
+	Name                  string
+	Router                routing.Routing
+	Serves                func(configschema.Method) bool
+	Timeout, ExecuteAfter time.Duration
+	IgnoreErrors          bool
+	// Unawaited members are not waited for once another has finished with a record.
+	Unawaited bool
+}
+
+// Config is what all kinds of group have.
+type Config struct {
+	Members []Member
+	// Timeout bounds a whole call; 0 means no bound.
+	Timeout time.Duration
+	// RecordWait is how long the others may look for a newer record once a
+	// member has finished with one.
+	RecordWait time.Duration
+}
+
+// call is one routing call, ready to be made on any member.
+type call struct {
+	method configschema.Method
+	ask    func(context.Context, routing.Routing) (answered bool, err error)
+}
+
+func (c call) writes() bool {
+	return c.method == configschema.Provide || c.method == configschema.PutIPNS
+}
+
+// outcome is how a call on one member ended. With neither field set, the member
+// had no answer, abstained or was called off.
+type outcome struct {
+	answered bool
+	failure  error
+}
+
+// on makes the call on a member, keeping to its ExecuteAfter and Timeout.
+func (c call) on(ctx context.Context, m *Member) outcome {
+	if !lookup.Sleep(ctx, m.ExecuteAfter) {
+		if timeout := lookup.TimedOut(ctx); timeout != nil {
+			return outcome{failure: &lookup.RouterError{Router: m.Name, Cause: fmt.Errorf("not asked, as its group %w", timeout)}}
+		}
+		return outcome{}
+	}
+	bounded, cancel := lookup.WithTimeout(ctx, m.Timeout)
+	defer cancel()
+	answered, err := c.ask(bounded, m.Router)
+	if _, named := errors.AsType[*lookup.RouterError](err); !lookup.Failed(err) || !named && ctx.Err() != nil {
+		err = nil
+	}
+	return outcome{answered, err}
+}
+
+// verdict adds up outcomes.
+type verdict struct {
+	answered bool
+	// ignored tells that a member with IgnoreErrors failed.
+	ignored  bool
+	failures []error
+}
+
+func (v *verdict) add(m *Member, o outcome) {
+	v.answered = v.answered || o.answered
+	if o.failure != nil && m.IgnoreErrors {
+		v.ignored = true
+	} else if o.failure != nil {
+		v.failures = append(v.failures, o.failure)
+	}
+}
+
+// group turns routing calls into calls for a strategy.
+type group struct {
+	lookup.Routing
+	Config
+	strategy func(ctx context.Context, c call, members []*Member) verdict
+}
+
+// Close has nothing to do: no work outlives a call.
+func (*group) Close() error { return nil }
+
+func (g *group) run(ctx context.Context, c call) error {
+	var members []*Member
+	for i := range g.Members {
+		if m := &g.Members[i]; m.Serves(c.method) {
+			members = append(members, m)
+		}
+	}
+	bounded, cancel := lookup.WithTimeout(ctx, g.Timeout)
+	defer cancel()
+	switch v := g.strategy(bounded, c, members); {
+	case len(v.failures) > 0:
+		return errors.Join(v.failures...)
+	case !c.writes():
+		return nil
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case !v.answered && !v.ignored && bounded.Err() == nil:
+		return routing.ErrNotSupported
+	}
+	return nil
+}
+
+// read runs a look-up, passing on the results of all members one at a time.
+func read[T any](ctx context.Context, g *group, method configschema.Method, found func(T), ask func(context.Context, lookup.Source, func(T)) error) error {
+	var mu sync.Mutex
+	return g.run(ctx, call{method, func(ctx context.Context, router routing.Routing) (answered bool, err error) {
+		err = ask(ctx, lookup.Of(router), func(result T) {
+			answered = true
+			mu.Lock()
+			defer mu.Unlock()
+			found(result)
+		})
+		return answered, err
+	}})
+}
+
+func (g *group) Providers(ctx context.Context, key cid.Cid, count int, found func(peer.AddrInfo)) error {
+	return read(ctx, g, configschema.FindProviders, found, func(ctx context.Context, s lookup.Source, found func(peer.AddrInfo)) error {
+		return s.Providers(ctx, key, count, found)
+	})
+}
+
+func (g *group) Peer(ctx context.Context, id peer.ID, found func(peer.AddrInfo)) error {
+	return read(ctx, g, configschema.FindPeers, found, func(ctx context.Context, s lookup.Source, found func(peer.AddrInfo)) error {
+		return s.Peer(ctx, id, found)
+	})
+}
+
+func (g *group) Values(ctx context.Context, query lookup.Query, found func([]byte)) error {
+	return read(ctx, g, configschema.GetIPNS, found, func(ctx context.Context, s lookup.Source, found func([]byte)) error {
+		return s.Values(ctx, query, found)
+	})
+}
+
+func (g *group) PutValue(ctx context.Context, key string, value []byte, options ...routing.Option) error {
+	return g.run(ctx, call{configschema.PutIPNS, func(ctx context.Context, router routing.Routing) (bool, error) {
+		err := router.PutValue(ctx, key, value, options...)
+		return err == nil, err
+	}})
+}
+
+func (g *group) Provide(ctx context.Context, key cid.Cid, announce bool) error {
+	return g.run(ctx, call{configschema.Provide, func(ctx context.Context, router routing.Routing) (bool, error) {
+		err := router.Provide(ctx, key, announce)
+		return err == nil, err
+	}})
+}
+
+// linger is how long a call goes on after a member has finished with an answer.
+// Unless bounded, it goes on to the end.
+func (g *group) linger(method configschema.Method) (wait time.Duration, bounded bool) {
+	if method == configschema.GetIPNS {
+		return g.RecordWait, true
+	}
+	return 0, method == configschema.FindPeers
+}
