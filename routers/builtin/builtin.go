@@ -4,6 +4,7 @@ package builtin
 import (
 	"herald/routers"
 	"herald/routers/dht"
+	"herald/routers/ipni"
 )
 
 // Registry returns a new registry of the built-in types.
@@ -12,6 +13,7 @@ func Registry() *routers.Registry {
 	if err := registry.Add(
 		dht.Type(),
 		httpType(),
+		ipni.Type(),
 		parallel(),
 		sequential(),
 		fallback(),

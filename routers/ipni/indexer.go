@@ -1,0 +1,161 @@
+package ipni
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/ipni/go-libipni/announce"
+	"github.com/ipni/go-libipni/announce/httpsender"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
+)
+
+const (
+	announceTimeout = 30 * time.Second
+	firstRetry      = time.Second
+	maxRetry        = 30 * time.Second
+	maxRetryAfter   = time.Hour
+	// maxRefusalBytes is how much of an indexer's reason is shown.
+	maxRefusalBytes = 200
+)
+
+// announcement tells an indexer which head to fetch, and from where.
+type announcement struct {
+	head  cid.Cid
+	addrs []multiaddr.Multiaddr
+}
+
+func (a announcement) equal(b announcement) bool {
+	return a.head == b.head && slices.EqualFunc(a.addrs, b.addrs, multiaddr.Multiaddr.Equal)
+}
+
+// indexer is one of AnnounceURLs.
+type indexer struct {
+	// name leaves out the parts of the URL that may hold a secret.
+	name      string
+	transport *http.Transport
+	sender    *httpsender.Sender
+
+	acceptances, refusals atomic.Int64
+	failing               atomic.Bool
+
+	mu       sync.Mutex
+	accepted announcement
+	failure  error
+	failures int
+	retryAt  time.Time
+}
+
+func newIndexer(announceURL string, self peer.ID, userAgent string) (*indexer, error) {
+	parsed, err := url.Parse(announceURL)
+	if err != nil {
+		return nil, errors.New("an entry of AnnounceURLs is not a URL")
+	}
+	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, IdleConnTimeout: 2 * time.Minute, MaxResponseHeaderBytes: maxHeaderBytes}
+	client := &http.Client{Timeout: announceTimeout, Transport: verdicts{transport}}
+	sender, err := httpsender.New([]*url.URL{parsed}, self, httpsender.WithClient(client), httpsender.WithUserAgent(userAgent))
+	if err != nil {
+		return nil, err
+	}
+	return &indexer{name: parsed.Scheme + "://" + parsed.Host, transport: transport, sender: sender}, nil
+}
+
+// tell sends the current announcement unless it has been accepted. During the
+// pause after a failure it returns that failure again.
+func (x *indexer) tell(ctx context.Context, current func() (announcement, error)) error {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	// Read under the lock, so that an older head never follows a newer one.
+	a, err := current()
+	switch {
+	case err != nil || a.equal(x.accepted):
+		return err
+	case time.Now().Before(x.retryAt):
+		return x.failure
+	}
+	err = announce.Send(ctx, a.head, a.addrs, x.sender)
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	if err == nil {
+		x.accepted, x.failure, x.failures = a, nil, 0
+		x.acceptances.Add(1)
+	} else {
+		x.noteFailure(err)
+	}
+	x.failing.Store(err != nil)
+	return x.failure
+}
+
+func (x *indexer) noteFailure(err error) {
+	pause := min(firstRetry<<min(x.failures, 8), maxRetry)
+	if refused, ok := errors.AsType[*refusal](err); ok {
+		pause = max(pause, refused.retryAfter)
+	}
+	if request, ok := errors.AsType[*url.Error](err); ok {
+		err = request.Err // what wraps it quotes the whole URL
+	}
+	x.failure = fmt.Errorf("the indexer at %s did not accept the announcement: %w", x.name, err)
+	x.failures++
+	x.refusals.Add(1)
+	x.retryAt = time.Now().Add(pause)
+}
+
+// forget has the next tell send even what was accepted.
+func (x *indexer) forget() {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.accepted = announcement{}
+}
+
+type refusal struct {
+	status     int
+	reason     string
+	retryAfter time.Duration
+}
+
+func (r *refusal) Error() string {
+	text := fmt.Sprintf("%d %s", r.status, http.StatusText(r.status))
+	if r.reason != "" {
+		text += fmt.Sprintf(" %q", r.reason)
+	}
+	return text
+}
+
+// verdicts reduces a reply to yes or no. The library would read a body of any
+// size, and follow a redirect with a GET whose 200 passes for acceptance.
+type verdicts struct{ http.RoundTripper }
+
+func (v verdicts) RoundTrip(request *http.Request) (*http.Response, error) {
+	reply, err := v.RoundTripper.RoundTrip(request)
+	if err != nil {
+		return nil, err
+	}
+	defer reply.Body.Close()
+	if reply.StatusCode/100 == 2 {
+		return &http.Response{StatusCode: http.StatusNoContent, Body: http.NoBody, Request: request}, nil
+	}
+	reason, _ := io.ReadAll(io.LimitReader(reply.Body, maxRefusalBytes))
+	return nil, &refusal{reply.StatusCode, strings.TrimSpace(string(reason)), retryAfter(reply.Header.Get("Retry-After"))}
+}
+
+func retryAfter(header string) time.Duration {
+	if seconds, err := strconv.ParseUint(header, 10, 32); err == nil {
+		return min(time.Duration(seconds)*time.Second, maxRetryAfter)
+	}
+	if at, err := http.ParseTime(header); err == nil {
+		return min(max(0, time.Until(at)), maxRetryAfter)
+	}
+	return 0
+}

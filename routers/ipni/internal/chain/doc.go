@@ -1,0 +1,16 @@
+// Package chain keeps a signed IPNI advertisement chain equal to a key set.
+//
+// Each advertisement lists its keys under a context of its own, numbered from 1.
+// The datastore holds:
+//
+//	/version    the format
+//	/state      the head, and how many contexts it has reached
+//	/b/DIGEST   a chunk or an advertisement, as DAG-CBOR
+//	/k/PRINT    the context that lists a key, by the key's fingerprint
+//	/x/CONTEXT  a context that has lost keys and is to be withdrawn
+//	/t/RUN/PAGE keys that are being sorted
+//
+// Writing /state is the only commit, so batches need not be atomic. An entry
+// under /k whose context lies beyond it is left from an unfinished write, and
+// the first Update after a start or a failure deletes it.
+package chain

@@ -1,0 +1,235 @@
+package ipni
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/ipfs/go-datastore"
+	"github.com/ipni/go-libipni/maurl"
+	"github.com/multiformats/go-multiaddr"
+	"github.com/multiformats/go-multihash"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"herald/internal/testindexer"
+	"herald/routers/routertest"
+)
+
+const patience, poll = 30 * time.Second, 5 * time.Millisecond
+
+var keys = testindexer.Keys
+
+func testSettings(t *testing.T, announceURLs ...string) settings {
+	env := routertest.NewEnv(t)
+	return settings{
+		name: "index", host: env.Host, key: env.Key, datastore: env.Datastore, addrs: env.AnnounceAddrs,
+		announceURLs: announceURLs, contextSize: 64, chunkSize: 16,
+		flushInterval: poll, pollPeriod: poll, fetchPatience: time.Hour,
+	}
+}
+
+func open(t *testing.T, cfg settings) *publisher {
+	p, err := openPublisher(t.Context(), cfg)
+	require.NoError(t, err)
+	t.Cleanup(func() { assert.NoError(t, p.close()) })
+	return p
+}
+
+func viewOf(keys []multihash.Multihash) *testindexer.View {
+	view := new(testindexer.View)
+	view.Add(keys...)
+	return view
+}
+
+func await(t *testing.T, x *testindexer.Indexer, holds func(testindexer.Report) bool) testindexer.Report {
+	t.Helper()
+	var report testindexer.Report
+	require.EventuallyWithT(t, func(c *assert.CollectT) {
+		report = x.Report()
+		assert.True(c, report.Pending == 0 && holds(report), "%+v", report)
+	}, patience, poll)
+	require.Empty(t, report.Violations)
+	return report
+}
+
+func lists(n int) func(testindexer.Report) bool {
+	return func(r testindexer.Report) bool { return r.Keys == n }
+}
+
+func TestAnnouncesAgainAtStart(t *testing.T) {
+	x := testindexer.New(t)
+	cfg := testSettings(t, x.URL+"/announce")
+	p, err := openPublisher(t.Context(), cfg)
+	require.NoError(t, err)
+	require.NoError(t, p.Sync(t.Context(), viewOf(keys(0, 100))))
+	first := await(t, x, lists(100))
+	require.NoError(t, p.close())
+
+	late := testindexer.New(t)
+	cfg.announceURLs = append(cfg.announceURLs, late.URL+"/announce")
+	open(t, cfg)
+	require.Equal(t, first.Head, await(t, late, lists(100)).Head)
+	require.Equal(t, first.Ads, await(t, x, func(r testindexer.Report) bool { return r.Announcements > first.Announcements }).Ads)
+}
+
+func TestARefusingIndexerWithholdsTheReceiptAndIsToldLater(t *testing.T) {
+	up, down := testindexer.New(t), testindexer.New(t)
+	down.Refuse(true)
+	p := open(t, testSettings(t, up.URL+"/announce", down.URL+"/announce"))
+	view := viewOf(keys(0, 10))
+	require.ErrorContains(t, p.Sync(t.Context(), view), down.URL+" did not accept the announcement: 503")
+	await(t, up, lists(10))
+	require.EqualValues(t, 1, p.counters()["indexers_failing"])
+
+	down.Refuse(false)
+	await(t, down, lists(10))
+	require.NoError(t, p.Sync(t.Context(), view))
+	require.Zero(t, p.counters()["indexers_failing"])
+	require.Equal(t, 1, up.Report().Announcements)
+}
+
+func TestOddReplies(t *testing.T) {
+	var requests atomic.Int64
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		requests.Add(1)
+		switch r.URL.Path {
+		case "/moved":
+			http.Redirect(w, r, "/welcome", http.StatusMovedPermanently)
+		case "/long":
+			http.Error(w, strings.Repeat("\x1b[2J", 1<<18), http.StatusBadRequest)
+		case "/busy":
+			w.Header().Set("Retry-After", "600")
+			w.WriteHeader(http.StatusTooManyRequests)
+		case "/dropped":
+			panic(http.ErrAbortHandler)
+		}
+	}))
+	defer server.Close()
+
+	for path, cause := range map[string]string{"/moved": "301", "/long": "400", "/busy": "429", "/dropped": "EOF"} {
+		cfg := testSettings(t, strings.Replace(server.URL, "//", "//user:secret@", 1)+path+"?token=secret")
+		cfg.pollPeriod = time.Hour
+		p, view := open(t, cfg), viewOf(keys(0, 1))
+		err := p.Sync(t.Context(), view)
+		require.ErrorContains(t, err, cause)
+		require.NotContains(t, err.Error(), "secret")
+		require.NotContains(t, err.Error(), "\x1b")
+		require.Less(t, len(err.Error()), 1000)
+		if path == "/busy" {
+			require.Greater(t, time.Until(p.indexers[0].retryAt), 5*time.Minute)
+			require.Equal(t, err, p.Sync(t.Context(), view))
+		}
+	}
+	require.EqualValues(t, 4, requests.Load())
+}
+
+func TestAddressChangeNeedsNoSync(t *testing.T) {
+	x := testindexer.New(t)
+	cfg := testSettings(t, x.URL+"/announce")
+	var added atomic.Bool
+	// Indexers must be kept from trying to fetch the chain at either.
+	extra := []multiaddr.Multiaddr{multiaddr.StringCast("/dnsaddr/localhost"), multiaddr.StringCast("/ip4/127.0.0.1/tcp/0/http")}
+	cfg.addrs = func() []multiaddr.Multiaddr {
+		if added.Load() {
+			return append(cfg.host.Addrs(), extra...)
+		}
+		return cfg.host.Addrs()
+	}
+	p := open(t, cfg)
+	require.NoError(t, p.Sync(t.Context(), viewOf(keys(0, 100))))
+	before := await(t, x, lists(100))
+
+	added.Store(true)
+	after := await(t, x, func(r testindexer.Report) bool { return len(r.Addrs) == 3 })
+	require.Equal(t, before.Ads+1, after.Ads)
+	require.Equal(t, before.Entries, after.Entries)
+}
+
+func TestAHeadThatNobodyFetchesIsNoticed(t *testing.T) {
+	var announcements atomic.Int64
+	server := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { announcements.Add(1) }))
+	defer server.Close()
+	cfg := testSettings(t, server.URL+"/announce")
+	cfg.fetchPatience, cfg.listenAddr = 4*poll, multiaddr.StringCast("/ip4/127.0.0.1/tcp/0")
+	p := open(t, cfg)
+	require.NoError(t, p.Sync(t.Context(), viewOf(keys(0, 1))))
+	require.Eventually(t, func() bool { return announcements.Load() > 1 && p.counters()["head_unfetched"] == 1 }, patience, poll)
+
+	require.Equal(t, http.StatusOK, status(t, p, http.MethodGet, "/ipni/v1/ad/"+p.chain.Head().String()))
+	require.Eventually(t, func() bool { return p.counters()["head_unfetched"] == 0 }, patience, poll)
+}
+
+func status(t *testing.T, p *publisher, method, path string) int {
+	root, err := maurl.ToURL(p.server.addr)
+	require.NoError(t, err)
+	request, err := http.NewRequestWithContext(t.Context(), method, root.String()+path, nil)
+	require.NoError(t, err)
+	reply, err := http.DefaultClient.Do(request)
+	require.NoError(t, err)
+	defer reply.Body.Close()
+	_, err = io.Copy(io.Discard, reply.Body)
+	require.NoError(t, err)
+	return reply.StatusCode
+}
+
+func TestServesTheChainOnly(t *testing.T) {
+	x := testindexer.New(t)
+	cfg := testSettings(t, x.URL+"/announce")
+	cfg.listenAddr = multiaddr.StringCast("/ip4/127.0.0.1/tcp/0")
+	content := keys(0, 1)[0]
+	require.NoError(t, cfg.datastore.Put(t.Context(), datastore.NewKey("/blocks/"+content.B58String()), []byte("0")))
+	p := open(t, cfg)
+	require.Equal(t, http.StatusNoContent, status(t, p, http.MethodGet, "/ipni/v1/ad/head"))
+	require.NoError(t, p.Sync(t.Context(), viewOf(keys(0, 100))))
+	await(t, x, lists(100))
+	require.Empty(t, cfg.host.Network().Conns(), "the indexer came over HTTP")
+
+	for _, path := range []string{
+		cid.NewCidV1(cid.Raw, content).String(), cid.NewCidV1(cid.DagJSON, content).String(),
+		"bafkqablimvwgy3y", "state", "..%2Fstate", "",
+	} {
+		require.Equal(t, http.StatusNotFound, status(t, p, http.MethodGet, "/ipni/v1/ad/"+path), path)
+	}
+	require.Equal(t, http.StatusMethodNotAllowed, status(t, p, http.MethodPut, "/ipni/v1/ad/head"))
+
+	cfg.listenAddr = p.server.addr[:2]
+	_, err := openPublisher(t.Context(), cfg)
+	require.ErrorContains(t, err, "cannot listen on ListenAddr")
+}
+
+func TestPublicAddrsLeadThroughAProxy(t *testing.T) {
+	var behind atomic.Pointer[publisher]
+	var proxied atomic.Int64
+	proxy := httptest.NewServer(http.StripPrefix("/node", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		proxied.Add(1)
+		behind.Load().server.http.Handler.ServeHTTP(w, r)
+	})))
+	defer proxy.Close()
+	x := testindexer.New(t)
+	cfg := testSettings(t, x.URL+"/announce")
+	cfg.listenAddr = multiaddr.StringCast("/ip4/127.0.0.1/tcp/0")
+	public, err := parsePublicAddr(fmt.Sprintf("/ip4/127.0.0.1/tcp/%s/http/http-path/node", strings.TrimPrefix(proxy.URL, "http://127.0.0.1:")))
+	require.NoError(t, err)
+	cfg.publicAddrs = []multiaddr.Multiaddr{public}
+	behind.Store(open(t, cfg))
+	require.NoError(t, behind.Load().Sync(t.Context(), viewOf(keys(0, 10))))
+	await(t, x, lists(10))
+	require.Positive(t, proxied.Load())
+}
+
+func FuzzRetryAfter(f *testing.F) {
+	for _, seed := range []string{"120", "-1", "4294967295", "Wed, 21 Oct 2099 07:28:00 GMT"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, header string) {
+		pause := retryAfter(header)
+		require.True(t, pause >= 0 && pause <= maxRetryAfter, pause)
+	})
+}
