@@ -15,7 +15,7 @@ import (
 const (
 	scratchPrefix = "/t"
 	// A run takes some 10 MiB while it is gathered. Merging holds a page of each
-	// run: 8 MiB for 100 million keys.
+	// run: 15 MiB for 100 million keys.
 	defaultRunSize = 1 << 17
 	pageSize       = 256
 )
