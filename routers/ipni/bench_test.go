@@ -30,20 +30,22 @@ import (
 	"herald/routers/routertest"
 )
 
-var benchKeys = flag.Int("keys", 1_000_000, "keys in BenchmarkChain")
+var (
+	benchKeys  = flag.Int("keys", 1_000_000, "keys in BenchmarkChain")
+	benchUnpin = flag.Int("unpin", 1000, "keys that BenchmarkChain unpins")
+)
 
 // BenchmarkChain publishes a node's keys from the real provider, has them
-// checked, and then unpins 1,000 that were added together. Time, CPU and heap
+// checked, and then unpins some that were added together. Time, CPU and heap
 // are those of the process while the router syncs.
 func BenchmarkChain(b *testing.B) {
 	for b.Loop() {
-		benchmarkChain(b, *benchKeys)
+		benchmarkChain(b, *benchKeys, *benchUnpin)
 	}
 	b.ReportMetric(0, "ns/op")
 }
 
-func benchmarkChain(b *testing.B, total int) {
-	const unpinned = 1000
+func benchmarkChain(b *testing.B, total, unpinned int) {
 	require.GreaterOrEqual(b, total, 2*unpinned)
 	sink := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
 	defer sink.Close()

@@ -10,7 +10,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -19,6 +18,7 @@ import (
 	"github.com/ipni/go-libipni/announce/httpsender"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
+	"golang.org/x/sync/semaphore"
 )
 
 const (
@@ -48,11 +48,14 @@ type indexer struct {
 	sender    *httpsender.Sender
 
 	acceptances, refusals atomic.Int64
-	failing               atomic.Bool
+	// failure is that of the last announcement, or nil.
+	failure atomic.Pointer[error]
+	// again has the next tell send even what was accepted.
+	again atomic.Bool
 
-	mu       sync.Mutex
+	// turn is held while sending, and guards what follows.
+	turn     *semaphore.Weighted
 	accepted announcement
-	failure  error
 	failures int
 	retryAt  time.Time
 }
@@ -68,34 +71,45 @@ func newIndexer(announceURL string, self peer.ID, userAgent string) (*indexer, e
 	if err != nil {
 		return nil, err
 	}
-	return &indexer{name: parsed.Scheme + "://" + parsed.Host, transport: transport, sender: sender}, nil
+	return &indexer{name: parsed.Scheme + "://" + parsed.Host, transport: transport, sender: sender, turn: semaphore.NewWeighted(1)}, nil
 }
 
 // tell sends the current announcement unless it has been accepted. During the
 // pause after a failure it returns that failure again.
 func (x *indexer) tell(ctx context.Context, current func() (announcement, error)) error {
-	x.mu.Lock()
-	defer x.mu.Unlock()
-	// Read under the lock, so that an older head never follows a newer one.
+	if err := x.turn.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer x.turn.Release(1)
+	if x.again.Swap(false) {
+		x.accepted = announcement{}
+	}
+	// Read only now, so that an older head never follows a newer one.
 	a, err := current()
 	switch {
 	case err != nil || a.equal(x.accepted):
 		return err
 	case time.Now().Before(x.retryAt):
-		return x.failure
+		return x.lastFailure()
 	}
-	err = announce.Send(ctx, a.head, a.addrs, x.sender)
-	if ctx.Err() != nil {
+	switch err := announce.Send(ctx, a.head, a.addrs, x.sender); {
+	case ctx.Err() != nil:
 		return ctx.Err()
-	}
-	if err == nil {
-		x.accepted, x.failure, x.failures = a, nil, 0
-		x.acceptances.Add(1)
-	} else {
+	case err != nil:
 		x.noteFailure(err)
+	default:
+		x.accepted, x.failures = a, 0
+		x.failure.Store(nil)
+		x.acceptances.Add(1)
 	}
-	x.failing.Store(err != nil)
-	return x.failure
+	return x.lastFailure()
+}
+
+func (x *indexer) lastFailure() error {
+	if failure := x.failure.Load(); failure != nil {
+		return *failure
+	}
+	return nil
 }
 
 func (x *indexer) noteFailure(err error) {
@@ -106,17 +120,11 @@ func (x *indexer) noteFailure(err error) {
 	if request, ok := errors.AsType[*url.Error](err); ok {
 		err = request.Err // what wraps it quotes the whole URL
 	}
-	x.failure = fmt.Errorf("the indexer at %s did not accept the announcement: %w", x.name, err)
+	x.accepted = announcement{}
+	x.failure.Store(new(fmt.Errorf("the indexer at %s did not accept the announcement: %w", x.name, err)))
 	x.failures++
 	x.refusals.Add(1)
 	x.retryAt = time.Now().Add(pause)
-}
-
-// forget has the next tell send even what was accepted.
-func (x *indexer) forget() {
-	x.mu.Lock()
-	defer x.mu.Unlock()
-	x.accepted = announcement{}
 }
 
 type refusal struct {

@@ -69,7 +69,7 @@ func (p *publisher) counters() map[string]int64 {
 	for _, x := range p.indexers {
 		accepted += x.acceptances.Load()
 		failed += x.refusals.Load()
-		if x.failing.Load() {
+		if x.lastFailure() != nil {
 			failing++
 		}
 	}

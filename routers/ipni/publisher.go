@@ -120,7 +120,11 @@ func (p *publisher) Sync(ctx context.Context, view provider.View) error {
 	failures := make([]error, len(p.indexers))
 	var told sync.WaitGroup
 	for i, x := range p.indexers {
-		told.Go(func() { failures[i] = x.tell(ctx, p.announcement) })
+		// A failing indexer is left to its announcer, so that it delays no other.
+		if failures[i] = x.lastFailure(); failures[i] == nil {
+			tell := chore(func(ctx context.Context) error { return x.tell(ctx, p.announcement) })
+			told.Go(func() { failures[i] = tell.guarded(ctx) })
+		}
 	}
 	told.Wait()
 	return errors.Join(failures...)

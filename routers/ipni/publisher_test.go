@@ -1,6 +1,7 @@
 package ipni
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"net/http"
@@ -90,9 +91,27 @@ func TestARefusingIndexerWithholdsTheReceiptAndIsToldLater(t *testing.T) {
 
 	down.Refuse(false)
 	await(t, down, lists(10))
-	require.NoError(t, p.Sync(t.Context(), view))
+	require.Eventually(t, func() bool { return p.Sync(t.Context(), view) == nil }, patience, poll)
 	require.Zero(t, p.counters()["indexers_failing"])
 	require.Equal(t, 1, up.Report().Announcements)
+}
+
+func TestSyncStopsWhileAnIndexerIsSilent(t *testing.T) {
+	asked := make(chan struct{})
+	server := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		_, _ = io.Copy(io.Discard, r.Body)
+		close(asked)
+		<-r.Context().Done()
+	}))
+	t.Cleanup(server.Close)
+	p, view := open(t, testSettings(t, server.URL+"/announce")), viewOf(keys(0, 1))
+	require.NoError(t, p.chain.Update(t.Context(), view))
+	<-asked // by the announcer
+
+	ctx, cancel := context.WithTimeout(t.Context(), 10*poll)
+	defer cancel()
+	require.ErrorIs(t, p.Sync(ctx, view), context.DeadlineExceeded)
+	require.Zero(t, p.counters()["announcements_failed"], "it waited for the announcer's timeout")
 }
 
 func TestOddReplies(t *testing.T) {
@@ -124,7 +143,7 @@ func TestOddReplies(t *testing.T) {
 		require.Less(t, len(err.Error()), 1000)
 		if path == "/busy" {
 			require.Greater(t, time.Until(p.indexers[0].retryAt), 5*time.Minute)
-			require.Equal(t, err, p.Sync(t.Context(), view))
+			require.ErrorContains(t, p.indexers[0].tell(t.Context(), p.announcement), cause)
 		}
 	}
 	require.EqualValues(t, 4, requests.Load())

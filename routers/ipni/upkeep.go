@@ -100,7 +100,7 @@ func (p *publisher) fetchWatcher() chore {
 		}
 		since = time.Now()
 		for _, x := range p.indexers {
-			x.forget()
+			x.again.Store(true)
 		}
 		return nil
 	}

@@ -25,6 +25,9 @@ type viewVersion struct{ stamp, removals uint64 }
 // Update advertises the difference between the chain and a view. At every head
 // on the way, each key that is in both is listed.
 func (c *Chain) Update(ctx context.Context, view provider.View) error {
+	if len(c.config.Addrs()) == 0 {
+		return ErrNoAddress
+	}
 	last := c.synced
 	c.synced = nil
 	now := viewVersion{view.Stamp(), view.Removals()}
