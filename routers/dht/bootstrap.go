@@ -95,7 +95,7 @@ func (r *router) keepJoined(ctx context.Context, id peer.ID, joins chan struct{}
 	var tried time.Time
 	failures := 0
 	for pause := time.Duration(0); sleep(ctx, pause); pause = firstRedial {
-		wait := min(firstRedial<<min(failures, 10), lastRedial)
+		wait := min(firstRedial<<min(failures, 10)/2, lastRedial)
 		if !r.needs(id) {
 			wait = settledVisit
 		}
@@ -124,7 +124,7 @@ func (r *router) keepJoined(ctx context.Context, id peer.ID, joins chan struct{}
 func (r *router) needs(id peer.ID) bool {
 	table := r.kad.RoutingTable()
 	if r.inTable(id) {
-		return table.Size() < r.bucketSize && r.env.Host.Network().Connectedness(id) != network.Connected
+		return table.Size() < r.bucketSize && !r.connected(id)
 	}
 	return table.Size() < r.bucketSize || r.isMember[id] && table.UsefulNewPeer(id)
 }
@@ -143,7 +143,7 @@ func (r *router) join(ctx context.Context, id peer.ID) error {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	h := r.env.Host
-	if h.Network().Connectedness(id) != network.Connected {
+	if !r.connected(id) {
 		r.counters.add(bootstrapDials)
 		// The swarm's own back-off grows to minutes. Forcing a direct dial skips it.
 		if h.Connect(network.WithForceDirectDial(ctx, "dht bootstrap"), peer.AddrInfo{ID: id}) != nil {

@@ -22,6 +22,9 @@ const (
 	crawlParallelism = 200
 )
 
+// crawlPoll is how soon the first crawl follows the first server.
+const crawlPoll = 250 * time.Millisecond
+
 // atlas is every server that the last crawl reached. The zero value is empty.
 type atlas struct {
 	mu      sync.RWMutex
@@ -104,7 +107,7 @@ func (r *router) crawledClosest(key string, count int) (ids []peer.ID) {
 func (r *router) keepCrawling(ctx context.Context) {
 	var crawled time.Time
 	found := 0
-	for pause := time.Duration(0); sleep(ctx, pause); pause = time.Second {
+	for pause := time.Duration(0); sleep(ctx, pause); pause = crawlPoll {
 		age := time.Since(crawled)
 		due := age >= crawlInterval || age >= lastRedial && 2*r.atlas.size() <= found
 		if !due || r.kad.RoutingTable().Size() == 0 {

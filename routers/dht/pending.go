@@ -6,7 +6,6 @@ import (
 	"time"
 
 	kbucket "github.com/libp2p/go-libp2p-kbucket"
-	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 )
 
@@ -85,7 +84,7 @@ func (r *router) awaitPlace(ctx context.Context, candidate peer.ID) bool {
 
 func (r *router) stalestIncumbent(bucket int, except map[peer.ID]bool) (peer.ID, bool) {
 	absent := slices.DeleteFunc(r.kad.RoutingTable().GetPeerInfos(), func(p kbucket.PeerInfo) bool {
-		return except[p.Id] || r.env.Host.Network().Connectedness(p.Id) == network.Connected || r.bucketOf(p.Id) != bucket
+		return except[p.Id] || r.connected(p.Id) || r.bucketOf(p.Id) != bucket
 	})
 	if len(absent) == 0 {
 		return "", false

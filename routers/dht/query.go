@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	kbucket "github.com/libp2p/go-libp2p-kbucket"
@@ -195,7 +196,8 @@ func (r *router) FindPeer(ctx context.Context, id peer.ID) (info peer.AddrInfo, 
 	}
 	ctx, end := r.beginLookup(ctx)
 	defer end()
-	if r.walksItself() {
+	// kad-dht finds only a peer that it can dial, which QueryFilter may forbid.
+	if r.walksItself() || !r.queryFilter.Open() {
 		info, err = r.walkToPeer(ctx, id)
 	} else {
 		info, err = r.kad.FindPeer(ctx, id)
@@ -215,18 +217,23 @@ func (r *router) walkToPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, err
 	}
 	ctx, found := context.WithCancel(ctx)
 	defer found()
+	var heard atomic.Bool
 	// Only a connection ends the search early: a server can name false addresses.
 	_, err := r.walk(ctx, string(id), func(ctx context.Context, server peer.ID) ([]*peer.AddrInfo, error) {
 		if server == id {
 			found()
 			return nil, context.Canceled
 		}
-		return r.messenger.GetClosestPeers(ctx, server, id)
+		named, err := r.messenger.GetClosestPeers(ctx, server, id)
+		if slices.ContainsFunc(named, func(info *peer.AddrInfo) bool { return info.ID == id }) {
+			heard.Store(true)
+		}
+		return named, err
 	})
 	if err != nil {
 		return peer.AddrInfo{}, err
 	}
-	if info := r.env.Host.Peerstore().PeerInfo(id); len(info.Addrs) > 0 {
+	if info := r.env.Host.Peerstore().PeerInfo(id); len(info.Addrs) > 0 && (heard.Load() || r.connected(id)) {
 		return info, nil
 	}
 	return peer.AddrInfo{}, routing.ErrNotFound

@@ -75,6 +75,10 @@ func open(name string, s settings, env routers.Env) (*router, error) {
 	space := storage.Namespace(env.Datastore, s.protocol)
 	values := storage.Aging{Batching: storage.Values(space), MaxAge: s.maxRecordAge}
 	r.stored = records.NewValueStore(values, env.Validator, s.maxRecordAge)
+	// Amino would serve such a copy to the public.
+	if !s.isAmino() && env.Plan != nil && !anyRouter(env.Plan, (*settings).isAmino) {
+		r.offlineCopy = records.NewValueStore(storage.Values(env.Datastore), env.Validator, 0)
+	}
 
 	var err error
 	r.kad, err = kaddht.New(guardedHost{env.Host, r}, r.kadOptions(space, values)...)
