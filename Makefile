@@ -6,7 +6,7 @@ SHARNESS_TESTS ?= $(wildcard sharness/t[0-9]*.sh)
 SHELL_SCRIPTS = .ci/run $(wildcard scripts/*.sh sharness/*.sh sharness/lib/*.sh)
 
 # The binaries are phony because go knows best when they are stale.
-.PHONY: build bin/ipfs bin/swarm bin/indexer bin/bench test test-tools test-go test-sharness lint demo bench install clean
+.PHONY: build bin/httprouter bin/ipfs bin/swarm bin/indexer bin/bench test test-tools test-go test-sharness lint demo bench install clean
 
 build: bin/ipfs
 
@@ -18,6 +18,9 @@ bin/swarm:
 
 bin/indexer:
 	$(GO) build -o $@ ./internal/cmd/indexer
+
+bin/httprouter:
+	$(GO) build -o $@ ./internal/cmd/httprouter
 
 bin/bench:
 	$(GO) build -o $@ ./internal/bench
@@ -33,7 +36,7 @@ test-tools:
 test-go:
 	$(GO) test -race ./...
 
-test-sharness: test-tools bin/ipfs bin/swarm bin/indexer
+test-sharness: test-tools bin/httprouter bin/ipfs bin/swarm bin/indexer
 	prove --jobs $(SHARNESS_JOBS) --timer --failures --comments --exec bash $(SHARNESS_TESTS)
 
 lint:

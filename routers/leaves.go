@@ -68,8 +68,14 @@ func (n *node) provides() bool {
 	return len(n.children) == 0 || slices.ContainsFunc(n.children, (*node).provides)
 }
 
-// Provides reports whether the provide method reaches a router that announces.
-func (t *Tree) Provides() bool { return len(t.leaves) > 0 }
+// Announcers names the routers at which the provide method ends. There are none
+// if it is switched off.
+func (t *Tree) Announcers() (names []string) {
+	for _, l := range t.leaves {
+		names = append(names, l.config.Name)
+	}
+	return names
+}
 
 // Destinations are those of every leaf under the provide method, each named as
 // its router. There are none without Env.Sweep.

@@ -30,6 +30,7 @@ func Activate() { activateOnce() }
 var declareOnce = sync.OnceFunc(func() {
 	describeReprovide(find("routing reprovide"))
 	describeClear(find("provide clear"))
+	find("routing").Subcommands["stat"] = newRoutingStatCommand()
 	find("provide").Subcommands["wait"] = newWaitCommand()
 	find("provide").Subcommands["status"] = newStatusCommand()
 	for _, path := range statCommands {
@@ -46,6 +47,13 @@ var activateOnce = sync.OnceFunc(func() {
 	around(withHerald(reprovide), "routing reprovide")
 	around(withHerald(announceRoots), "routing provide")
 	around(withHerald(fastProvide), "add", "dag import", "pin add", "pin update")
+
+	around(withTree(failWithRouters), "routing findprovs", "routing findpeer", "routing get", "name resolve", "name get")
+	around(withTree(rootsThroughTree), "routing provide", "add", "dag import", "pin add", "pin update")
+	around(withTree(provideWithoutPeers), "routing provide", "provide once")
+	around(withTree(statDHTs), "stats dht")
+	around(withTree(queryDHT), "dht query")
+	around(withTree(checkVersion), "version check")
 
 	// Last, so that they enclose all of the above.
 	around(withHerald(syncOrFail), storingCommands...)

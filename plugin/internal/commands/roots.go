@@ -15,7 +15,9 @@ import (
 	routinghelpers "github.com/libp2p/go-libp2p-routing-helpers"
 	"github.com/multiformats/go-multihash"
 
+	"herald/plugin/internal/wiring"
 	"herald/provider"
+	"herald/routers"
 )
 
 const (
@@ -56,14 +58,14 @@ func fastProvide(c call) error {
 	req.Options[fastWaitOption] = true
 	c.req = &req
 	return c.proceedWith(func(view *core.IpfsNode) {
-		view.DHTClient = rootRouter{provider: c.provider, wait: wait}
+		view.DHTClient = c.rootRouter(wait)
 	})
 }
 
 // announceRoots serves `routing provide`, which returns once its CIDs are held.
 func announceRoots(c call) error {
 	return c.proceedWith(func(view *core.IpfsNode) {
-		view.DHTClient = rootRouter{provider: c.provider, wait: true}
+		view.DHTClient = c.rootRouter(true)
 	})
 }
 
@@ -95,7 +97,14 @@ func (c call) proceedWith(alter func(view *core.IpfsNode)) error {
 type rootRouter struct {
 	routinghelpers.Null
 	provider *provider.Provider
-	wait     bool
+	// tree is nil unless Routing.Type is custom.
+	tree *routers.Tree
+	wait bool
+}
+
+func (c call) rootRouter(wait bool) rootRouter {
+	tree, _ := wiring.Tree(c.node)
+	return rootRouter{provider: c.provider, tree: tree, wait: wait}
 }
 
 func (r rootRouter) Provide(ctx context.Context, root cid.Cid, _ bool) error {
@@ -106,6 +115,9 @@ func (r rootRouter) Provide(ctx context.Context, root cid.Cid, _ bool) error {
 	// has not always queued it.
 	if err := r.provider.StartProviding(false, root.Hash()); err != nil {
 		return err
+	}
+	if r.wait && r.tree != nil {
+		return r.tree.Announce(ctx, r.provider, root.Hash())
 	}
 	if r.wait {
 		return r.provider.Announce(ctx, root.Hash())

@@ -257,7 +257,9 @@ func (r *Repo) store(doc *jsondoc.Value, cfg *config.Config) error {
 	return nil
 }
 
-func write(root string, doc *jsondoc.Value) error { return configfile.Replace(File(root), doc.Indented()) }
+func write(root string, doc *jsondoc.Value) error {
+	return configfile.Replace(File(root), doc.Indented())
+}
 
 func toMap(doc *jsondoc.Value) (values map[string]any, err error) {
 	err = json.Unmarshal(doc.Compact(), &values)

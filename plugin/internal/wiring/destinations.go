@@ -21,6 +21,7 @@ import (
 
 	"herald/provider"
 	"herald/provider/kad"
+	"herald/routers"
 )
 
 // The destinations of the built-in routing types.
@@ -41,7 +42,10 @@ var peerMapPrefix = datastore.NewKey("/herald/peers")
 type destinations []provider.Destination
 
 // newDestinations is the one place that turns a node's routing into destinations.
-func newDestinations(n *network, dialer *dhtDialer) (destinations, error) {
+func newDestinations(n *network, dialer *dhtDialer, tree *routers.Tree) (destinations, error) {
+	if tree != nil {
+		return treeDestinations(tree), nil
+	}
 	if n == nil || !n.Sweep || n.dual == nil {
 		return nil, nil
 	}

@@ -15,6 +15,7 @@ import (
 	"go.uber.org/fx"
 
 	"herald/plugin/internal/settings"
+	"herald/routers"
 )
 
 // network is an online node's routing and settings. An offline node has nil.
@@ -26,6 +27,8 @@ type network struct {
 	router routing.Routing
 	// dual is nil unless Routing.Type is a built-in one with a DHT.
 	dual *dual.DHT
+	// tree is nil unless Routing.Type is custom.
+	tree *routers.Tree
 
 	private bool
 	// stubbed is Kubo's switch that lets the WAN DHT run on loopback.
@@ -63,6 +66,9 @@ func newNetwork(in networkIn) (*network, error) {
 		dual:     in.Dual,
 		private:  in.Fingerprint != nil,
 		stubbed:  os.Getenv("TEST_DHT_STUB") != "",
+	}
+	if tree, custom := in.Router.(*routers.Tree); custom {
+		n.tree, n.dual = tree, nil
 	}
 	n.publicBootstrap = slices.ContainsFunc(bootstrap, func(p peer.AddrInfo) bool {
 		return n.stubbed || slices.ContainsFunc(p.Addrs, manet.IsPublicAddr)

@@ -47,7 +47,7 @@ func (n *network) providerStore() datastore.Batching {
 }
 
 func chooseProvider(ctx helpers.MetricsCtx, n *network, to destinations, router irouting.ProvideManyRouter) (node.DHTProvider, error) {
-	if n == nil || !n.Enabled {
+	if n == nil || !n.Enabled || n.tree != nil && len(n.tree.Announcers()) == 0 {
 		return &node.NoopProvider{}, nil
 	}
 	if len(to) == 0 {
