@@ -105,6 +105,9 @@ func (l *legacy) fillBacklog(ctx context.Context) error {
 	if used, err := store.Has(ctx, provider.VersionKey); !used || err != nil {
 		return err
 	}
+	if err := migrations.UpgradeStore(ctx, store); err != nil {
+		return err
+	}
 	// Without a DHT known to be the one that counts, take what none has confirmed.
 	var awaited []string
 	if l.network.dual != nil && l.network.wanIsMandatory() {

@@ -1,0 +1,139 @@
+package wiring
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/ipfs/go-datastore"
+	"github.com/ipfs/kubo/config"
+	"github.com/ipfs/kubo/core/node"
+	"github.com/multiformats/go-multihash"
+	"go.uber.org/fx"
+
+	"herald/migrations"
+	"herald/provider"
+)
+
+// handOverTime leaves most of a five-second shutdown to the rest of the node.
+const handOverTime = 2 * time.Second
+
+// handOverOnStop leaves the queue for stock's sweep. Call it before adding the
+// hook that closes the provider, so that it runs after.
+func (n *network) handOverOnStop(lifecycle fx.Lifecycle) {
+	if !n.Provider.Resume {
+		return // stock would not read it either
+	}
+	lifecycle.Append(fx.StopHook(func(ctx context.Context) {
+		var awaited []string
+		to := n.stockDHTs()
+		if n.hasStockRouting() && n.wanIsMandatory() {
+			awaited, to = []string{string(wanProtocol)}, to[:1]
+		}
+		reading, cancel := context.WithTimeout(ctx, handOverTime)
+		defer cancel()
+		handOver := migrations.HandOver{Repo: n.repo.Datastore(), To: to, Interval: n.Provider.Interval}
+		left, err := handOver.Run(ctx, func(visit func(multihash.Multihash, bool) error) error {
+			return provider.EachQueued(reading, n.providerStore(), awaited, func(key multihash.Multihash, once bool) error {
+				if err := reading.Err(); err != nil {
+					return err
+				}
+				return visit(key, once)
+			})
+		})
+		if errors.Is(err, context.DeadlineExceeded) {
+			err = errors.New("the queue is too long to copy while shutting down")
+		}
+		if err != nil {
+			log.Errorf("only %d queued keys were left for stock Kubo: %v. Herald has lost none; "+
+				"before switching to stock, run it again until `ipfs provide wait` returns", left, err)
+		}
+	}))
+}
+
+// hasStockRouting is false under custom routing, where stock's sweep announces nothing.
+func (n *network) hasStockRouting() bool {
+	return n.dual != nil && n.config.Routing.Type.WithDefault(config.DefaultRoutingType) != "custom"
+}
+
+// stockDHTs are those that stock would sweep with this config, the public one first.
+func (n *network) stockDHTs() []migrations.StockDHT {
+	if n.config.Routing.AcceleratedDHTClient.WithDefault(config.DefaultAcceleratedDHTClient) {
+		return []migrations.StockDHT{migrations.StockAccelerated}
+	}
+	return []migrations.StockDHT{migrations.StockWAN, migrations.StockLAN}
+}
+
+// takeOverFromStock takes over from stock's sweep in the background. It returns
+// a strategy that waits for that, while keys that are added go out as usual.
+func (n *network) takeOverFromStock(lifecycle fx.Lifecycle, p *provider.Provider, strategy provider.Walk) provider.Walk {
+	takeOver := migrations.TakeOver{
+		Repo:     n.repo.Datastore(),
+		Keystore: migrations.StockKeystore{Dir: filepath.Join(n.repo.Path(), node.KeystoreDatastorePath), Open: n.openStockKeystore},
+		Interval: n.Provider.Interval,
+		Resume:   n.Provider.Resume,
+	}
+	if n.hasStockRouting() {
+		if takeOver.Trusted = n.stockDHTs(); n.wanIsMandatory() {
+			takeOver.Trusted = takeOver.Trusted[:1]
+		}
+	}
+	tried := make(chan struct{})
+	endFirstTry := sync.OnceFunc(func() { close(tried) })
+	runInBackground(lifecycle, func(ctx context.Context) {
+		retry(ctx, "taking over from stock Kubo's provider", func() error {
+			defer endFirstTry()
+			found, err := takeOver.Run(ctx, p)
+			reportInheritance(found)
+			if found.Queued+found.Adopted > 0 {
+				// The waiting walk began before these keys came, so it cannot remove any.
+				err = errors.Join(err, p.RefreshSchedule())
+			}
+			return err
+		})
+		if size := takeOver.Keystore.Size(); size > 0 && ctx.Err() == nil {
+			// Kubo's own notices go to the output too: the log shows only errors.
+			fmt.Printf("Herald no longer needs stock Kubo's provider keystore, which takes %s. To reclaim that, delete %s\n",
+				humanize.IBytes(uint64(size)), takeOver.Keystore.Dir)
+		}
+	})
+	return func(ctx context.Context, visit func(multihash.Multihash) error) error {
+		select {
+		case <-tried:
+			return strategy(ctx, visit)
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func reportInheritance(found migrations.Inheritance) {
+	if found.Queued+found.Adopted > 0 {
+		fmt.Printf("Herald took over from stock Kubo's provider: %d queued keys go out now, %d recently announced keys within an interval\n",
+			found.Queued, found.Adopted)
+	}
+	if found.Unreadable > 0 {
+		log.Errorf("%d entries of stock Kubo's provide queue were damaged; keys in them that Provide.Strategy does not yield must be provided again", found.Unreadable)
+	}
+	if found.KeystoreErr != nil {
+		log.Errorf("reading stock Kubo's provider keystore: %v; no key is lost, but all are announced at once", found.KeystoreErr)
+	}
+}
+
+func (n *network) openStockKeystore(slot string) (datastore.Read, func(), error) {
+	mounts, closeAll, err := node.MountKeystoreDatastores(n.repo)
+	if err != nil {
+		return nil, nil, err
+	}
+	for _, mounted := range mounts {
+		if mounted.Prefix.BaseNamespace() == slot {
+			return mounted.Datastore, closeAll, nil
+		}
+	}
+	closeAll()
+	return nil, nil, fmt.Errorf("Datastore.Spec does not say how to open slot %s", slot)
+}
