@@ -1,12 +1,15 @@
 GO ?= go
 PREFIX ?= $(HOME)/.local
 GOLANGCI_LINT ?= $(firstword $(wildcard .tools/golangci-lint) golangci-lint)
+DIST_DIR ?= dist
+DIST_TARGETS ?= $(foreach os,linux darwin windows,$(os)/amd64 $(os)/arm64)
+DIST_ENV ?= CGO_ENABLED=0 GOFLAGS=-trimpath
 SHARNESS_JOBS ?= 2
 SHARNESS_TESTS ?= $(wildcard sharness/t[0-9]*.sh)
 SHELL_SCRIPTS = .ci/run $(wildcard scripts/*.sh sharness/*.sh sharness/lib/*.sh)
 
 # The binaries are phony because go knows best when they are stale.
-.PHONY: build bin/httprouter bin/ipfs bin/swarm bin/indexer bin/bench test test-tools test-go test-sharness lint demo bench install clean
+.PHONY: build bin/httprouter bin/ipfs bin/swarm bin/indexer bin/bench test test-tools test-go test-sharness lint demo bench install dist clean
 
 build: bin/ipfs
 
@@ -53,6 +56,9 @@ bench: bin/ipfs bin/swarm bin/bench
 install: bin/ipfs
 	install -d "$(DESTDIR)$(PREFIX)/bin"
 	install -m 755 bin/ipfs "$(DESTDIR)$(PREFIX)/bin/ipfs"
+
+dist: cmd/ipfs/preload.go
+	$(DIST_ENV) $(GO) run ./internal/cmd/dist -go "$(GO)" -out "$(DIST_DIR)" $(DIST_TARGETS)
 
 clean:
 	rm -rf bin dist sharness/test-results sharness/trash*

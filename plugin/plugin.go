@@ -9,6 +9,7 @@ import (
 	"github.com/ipfs/kubo/plugin"
 	"go.uber.org/fx"
 
+	"herald/internal/version"
 	"herald/plugin/internal/commands"
 	"herald/plugin/internal/metrics"
 	"herald/plugin/internal/settings"
@@ -32,7 +33,7 @@ func newHerald() *herald {
 }
 
 func (*herald) Name() string    { return settings.PluginName }
-func (*herald) Version() string { return "0.1.0" }
+func (*herald) Version() string { return version.Herald }
 
 // Init runs before every command, on the client and in the daemon. It checks no
 // setting: an error here would block the `ipfs config` that could mend it.
