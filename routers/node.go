@@ -121,6 +121,9 @@ func (n *node) Values(ctx context.Context, query lookup.Query, found func([]byte
 }
 
 func (n *node) PutValue(ctx context.Context, key string, value []byte, options ...routing.Option) error {
+	if n.leftToSweep(ctx) {
+		return routing.ErrNotSupported
+	}
 	return n.write(ctx, configschema.PutIPNS, func() error { return n.router.PutValue(ctx, key, value, options...) })
 }
 

@@ -132,4 +132,5 @@ var scenarios = []scenario{
 		quick: size{keys: 100_000, servers: 150}, full: size{keys: 1_250_000, servers: 1000},
 		rows: []row{{medianRootDelay, ""}, {worstRootDelay, "<= 1 s"}, {backlog, ""}},
 	},
+	namesScenario,
 }

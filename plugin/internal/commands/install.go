@@ -31,6 +31,7 @@ var declareOnce = sync.OnceFunc(func() {
 	describeReprovide(find("routing reprovide"))
 	describeClear(find("provide clear"))
 	find("routing").Subcommands["stat"] = newRoutingStatCommand()
+	find("name").Subcommands["stat"] = nameStatCommand()
 	find("provide").Subcommands["wait"] = newWaitCommand()
 	find("provide").Subcommands["status"] = newStatusCommand()
 	for _, path := range statCommands {
@@ -44,6 +45,7 @@ var activateOnce = sync.OnceFunc(func() {
 	for _, path := range statCommands {
 		installStat(find(path))
 	}
+	installVersion(find("version"))
 	around(withHerald(reprovide), "routing reprovide")
 	around(withHerald(announceRoots), "routing provide")
 	around(withHerald(fastProvide), "add", "dag import", "pin add", "pin update")

@@ -29,6 +29,8 @@ type Settings struct {
 	Limits         kad.Limits
 	ConnsPerWorker int
 	SendTimeout    time.Duration
+	// BatchIPNS replaces Kubo's IPNS republisher.
+	BatchIPNS bool
 
 	// Ignored names those of Herald's settings that are set but have no effect.
 	Ignored []string

@@ -34,13 +34,13 @@ func Options(options []fx.Option) ([]fx.Option, error) {
 	// Decorators in the module are seen by Kubo's constructors alone. Other
 	// plugins' options stay outside it, or their decorators (content blocking,
 	// for one) would not reach the finished node.
-	kubo := fx.Module("kubo", options[0], fx.Decorate(checkSettingsFirst, noKeysForStock, buildTreeIfCustom))
+	kubo := fx.Module("kubo", options[0], fx.Decorate(checkSettingsFirst, noKeysForStock, buildTreeIfCustom, holdableRouter, idleStockRepublisher))
 	herald := fx.Options(
 		fx.Provide(ownTree),
 		fx.Decorate(reportErrors, exposeDHT),
 		fx.Provide(newNetwork, newDialer, newDestinations),
 		fx.Decorate(chooseProvider, legacySystem, scratchKeystore),
-		fx.Invoke(startProvider),
+		fx.Invoke(startProvider, startRepublisher),
 	)
 	return append(append([]fx.Option{kubo}, options[1:]...), herald), nil
 }

@@ -18,6 +18,7 @@ import (
 	"go.uber.org/fx"
 
 	"herald/migrations"
+	"herald/plugin/internal/names"
 	"herald/plugin/internal/settings"
 	"herald/plugin/internal/strategy"
 	"herald/provider"
@@ -30,6 +31,8 @@ type Sweep struct {
 	*provider.Provider
 	// Settings are those that it started with; the config may have changed since.
 	Settings settings.Settings
+	// Names is nil unless IPNS names are republished in batches.
+	Names *names.Republisher
 }
 
 // RefreshSchedule has nothing to do, since every stored key is scheduled. Kubo
@@ -55,6 +58,9 @@ func chooseProvider(ctx helpers.MetricsCtx, n *network, to destinations, router 
 	}
 	cfg := n.Provider
 	cfg.Datastore, cfg.Destinations = n.providerStore(), to
+	if err := migrations.UpgradeStore(ctx, cfg.Datastore); err != nil {
+		return nil, err
+	}
 	p, err := provider.New(ctx, cfg)
 	if err != nil {
 		return nil, fmt.Errorf("opening Herald's provider: %w", err)
@@ -98,7 +104,9 @@ func startSweep(in startIn, p *provider.Provider) {
 		MFS:        in.MFS,
 	}, in.Network.Strategy, in.Network.BloomFPRate)
 
+	in.Network.handOverOnStop(in.Lifecycle)
 	closeOnStop(in.Lifecycle, "herald-provider", p.Close)
+	sources.Strategy = in.Network.takeOverFromStock(in.Lifecycle, p, sources.Strategy)
 	in.Lifecycle.Append(fx.StartHook(func() { p.Start(sources) }))
 	runInBackground(in.Lifecycle, func(ctx context.Context) {
 		retry(ctx, "taking over the legacy provider's queue", func() error {

@@ -1,0 +1,16 @@
+package routers
+
+import "context"
+
+type withoutSweptKey struct{}
+
+// WithoutSweptDHTs returns a context in which each DHT that has a Sweep abstains
+// from PutValue. It is for a caller that sends them the record in a batch.
+func WithoutSweptDHTs(ctx context.Context) context.Context {
+	return context.WithValue(ctx, withoutSweptKey{}, true)
+}
+
+func (n *node) leftToSweep(ctx context.Context) bool {
+	router, isDHT := n.router.(DHTRouter)
+	return isDHT && ctx.Value(withoutSweptKey{}) != nil && router.DHT().Sweep != nil
+}

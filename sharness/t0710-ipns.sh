@@ -1,0 +1,72 @@
+#!/usr/bin/env bash
+
+test_description="BatchIPNS republishes names through the peer map"
+
+. "$(dirname "$0")/lib/provide.sh"
+. "$(dirname "$0")/lib/test-lib.sh"
+
+# Lifts Kubo's least RepublishPeriod of a minute.
+export DEBUG=true
+
+set_batch() { edit_config ".Plugins.Plugins.herald.Config.BatchIPNS = $1"; }
+
+# publish_offline ALIAS [FLAGS of key gen]: only a republisher can get this name to a server.
+publish_offline() { ipfs key gen "$@" >>names && ipfs name publish --allow-offline --key="$1" "$target" >/dev/null; }
+
+resolves() { test "$(on "$1" ipfs name resolve --nocache --dht-record-count=1 --dht-timeout=5s "$2")" = "$3"; }
+all_resolve() { while read -r name; do wait_for resolves "$1" "$name" "$target" || return; done <names; }
+outlet_is() { json_is ".Destinations[] | select(.Name == \"$1\") | $2" ipfs name stat --enc=json; }
+
+# entry_of NODE NAME FIELD: reads the record that the node finds.
+entry_of() { on "$1" ipfs name get "$2" | on "$1" ipfs name inspect --enc=json | jq -r ".Entry.$3"; }
+validity_changed() { now=$(entry_of client "$1" Validity) && [ -n "$now" ] && [ "$now" != "$2" ]; }
+
+test_expect_success "set up a stock client, a delegated publisher and names that no server has" '
+	start_swarm -servers 30 &&
+	init_node client && set_plugin off && join_swarm && launch_daemon --routing=dhtclient &&
+	init_node delegate && launch_daemon --offline && delegate=$(cat "$IPFS_PATH/gateway") &&
+	init_node && target=/ipfs/$(put_block target) &&
+	publish_offline one && publish_offline two && publish_offline rsa --type=rsa &&
+	ipfs key gen unpublished && first=$(head -n 1 names)
+'
+
+test_expect_success "the setting is checked, and off by default" '
+	launch_daemon && test_must_fail ipfs name stat 2>err && grep BatchIPNS err && kill_daemon &&
+	set_batch "\"yes\"" && test_expect_code 1 timeout 60 ipfs daemon 2>err &&
+	grep "BatchIPNS: must be true or false" err
+'
+
+test_expect_success "names wait while there is no server, but reach the delegated publisher" '
+	set_batch true &&
+	edit_config --arg url "$delegate/routing/v1/ipns" ".Ipns.DelegatedPublishers = [\$url]" &&
+	launch_daemon && all_resolve delegate &&
+	outlet_is dht ".Waiting == 3 and .Sent == 0" && ipfs name stat | grep "dht is unreachable"
+'
+
+test_expect_success "then each goes to 20 servers, and a stock client resolves it" '
+	swarm reset && connect_swarm && wait_for outlet_is dht ".Sent == 3 and .Waiting == 0" &&
+	json_is ".PutValue == 4 * 20" swarm report &&
+	all_resolve client && ipfs name stat | grep "^Names: 3,"
+'
+
+test_expect_success "name publish stays immediate" '
+	other=/ipfs/$(put_block other) && own=$(ipfs name publish -Q "$other") &&
+	resolves client "$own" "$other" && kill_daemon
+'
+
+test_expect_success "each period extends the records and keeps their sequence numbers" '
+	edit_config ".Ipns.RepublishPeriod = \"2s\"" && join_swarm && launch_daemon &&
+	wait_for outlet_is dht ".Sent >= 4" && before=$(entry_of client "$first" Validity) &&
+	wait_for validity_changed "$first" "$before" &&
+	test "$(entry_of client "$first" Sequence)" = 0
+'
+
+test_expect_success "dead servers are replaced, and a failing publisher is reported" '
+	on delegate kill_daemon && swarm kill $(seq 15 29) &&
+	wait_for outlet_is "other routers" ".Failed > 0" &&
+	grep "republishing IPNS names to other routers" node.log &&
+	before=$(entry_of client "$first" Validity) && wait_for validity_changed "$first" "$before" &&
+	kill_daemon
+'
+
+test_done
