@@ -1,6 +1,7 @@
 package dht
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"testing"
@@ -192,4 +193,40 @@ func TestPendingEntry(t *testing.T) {
 		assert.True(t, off.inTable(offIncumbent.Info.ID))
 		assert.False(t, off.inTable(offCandidates[len(offCandidates)-1].Info.ID))
 	})
+}
+
+func TestAdmissionChecks(t *testing.T) {
+	swarm := newSwarm(t, 3, 20)
+	asked := watchStreams(swarm)
+	connect := func(params object, servers ...int) *router {
+		r := start(t, routertest.NewEnv(t), with(params, object{"DisableAutoRefresh": true}))
+		<-r.kad.RefreshRoutingTable()
+		for _, number := range servers {
+			require.NoError(t, r.env.Host.Connect(t.Context(), swarm.Servers()[number].Info))
+		}
+		return r
+	}
+	// Server 0 answers only once released, and meanwhile holds its check open.
+	release, arrived := make(chan struct{}), make(chan peer.ID, 16)
+	swarm.Intercept(0, func(stream network.Stream, serve network.StreamHandler) {
+		arrived <- stream.Conn().RemotePeer()
+		select {
+		case <-release:
+		case <-t.Context().Done():
+		}
+		serve(stream)
+	})
+	held, other := swarm.Servers()[0].Info, swarm.Servers()[1].Info
+
+	narrow := connect(object{"LookupCheckConcurrency": 1}, 0)
+	<-arrived
+	require.NoError(t, narrow.env.Host.Connect(t.Context(), other))
+	wide := connect(object{}, 0, 1)
+	eventually(t, "a second check beside the first", func() bool { return wide.inTable(other.ID) })
+	assert.Empty(t, asked(narrow.env.Host.ID()))
+
+	hasty := connect(object{"RoutingTableRefreshQueryTimeout": "10ms"}, 0)
+	assert.ErrorIs(t, hasty.probe(t.Context(), held.ID), context.DeadlineExceeded)
+	close(release)
+	eventually(t, "admission within the default timeout", func() bool { return wide.inTable(held.ID) })
 }

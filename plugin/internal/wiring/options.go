@@ -40,6 +40,7 @@ func Options(options []fx.Option) ([]fx.Option, error) {
 		fx.Decorate(reportErrors, exposeDHT),
 		fx.Provide(newNetwork, newDialer, newDestinations),
 		fx.Decorate(chooseProvider, legacySystem, scratchKeystore),
+		fx.Invoke(shunPublicBootstrap),
 		fx.Invoke(startProvider, startRepublisher),
 	)
 	return append(append([]fx.Option{kubo}, options[1:]...), herald), nil
