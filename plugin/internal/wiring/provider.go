@@ -108,6 +108,7 @@ func startSweep(in startIn, p *provider.Provider) {
 	closeOnStop(in.Lifecycle, "herald-provider", p.Close)
 	sources.Strategy = in.Network.takeOverFromStock(in.Lifecycle, p, sources.Strategy)
 	in.Lifecycle.Append(fx.StartHook(func() { p.Start(sources) }))
+	runInBackground(in.Lifecycle, func(ctx context.Context) { in.Network.reviveLevelDB(ctx, p) })
 	runInBackground(in.Lifecycle, func(ctx context.Context) {
 		retry(ctx, "taking over the legacy provider's queue", func() error {
 			moved, err := migrations.TakeOverLegacyQueue(ctx, repo, p)
