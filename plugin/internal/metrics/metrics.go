@@ -12,6 +12,7 @@ import (
 	"go.uber.org/fx"
 
 	"herald/plugin/internal/wiring"
+	"herald/routers"
 )
 
 var log = logging.Logger("herald")
@@ -19,13 +20,23 @@ var log = logging.Logger("herald")
 // Kubo's endpoint serves the default registry, which all nodes of a process share.
 var (
 	providerSeat = &seat{registry: prometheus.DefaultRegisterer}
+	routerSeat   = &seat{registry: prometheus.DefaultRegisterer}
 )
+
+type sources struct {
+	fx.In
+	Provider node.DHTProvider
+	Tree     *routers.Tree `optional:"true"`
+}
 
 // Option exports a node's figures while it runs.
 func Option() fx.Option {
-	return fx.Invoke(func(lifecycle fx.Lifecycle, chosen node.DHTProvider) {
-		if sweep, ok := chosen.(*wiring.Sweep); ok {
+	return fx.Invoke(func(lifecycle fx.Lifecycle, in sources) {
+		if sweep, ok := in.Provider.(*wiring.Sweep); ok {
 			providerSeat.holdWhileRunning(lifecycle, newProviderCollector(sweep.Provider))
+		}
+		if in.Tree != nil {
+			routerSeat.holdWhileRunning(lifecycle, routerCollector{in.Tree})
 		}
 	})
 }
