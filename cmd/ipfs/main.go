@@ -8,9 +8,11 @@ import (
 
 	"github.com/ipfs/kubo/cmd/ipfs/kubo"
 	"github.com/ipfs/kubo/plugin/loader"
+
+	herald "herald/plugin"
 )
 
-func main() { os.Exit(kubo.Start(kubo.BuildEnv(preload))) }
+func main() { os.Exit(kubo.Start(herald.WithConfigRescue(kubo.BuildEnv(preload)))) }
 
 func preload(plugins *loader.PluginLoader) error {
 	for _, p := range preloadedPlugins() {

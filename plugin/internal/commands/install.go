@@ -32,6 +32,7 @@ var declareOnce = sync.OnceFunc(func() {
 	describeClear(find("provide clear"))
 	find("routing").Subcommands["stat"] = newRoutingStatCommand()
 	find("name").Subcommands["stat"] = nameStatCommand()
+	declareConfigCommands(find("routing"))
 	find("provide").Subcommands["wait"] = newWaitCommand()
 	find("provide").Subcommands["status"] = newStatusCommand()
 	for _, path := range statCommands {
@@ -60,6 +61,7 @@ var activateOnce = sync.OnceFunc(func() {
 	// Last, so that they enclose all of the above.
 	around(withHerald(syncOrFail), storingCommands...)
 	around(withHerald(syncOrLog), fetchingCommands...)
+	guardConfig()
 })
 
 // find returns the command at a path such as "provide stat". Paths are constants
