@@ -246,6 +246,10 @@ func (l *loader) readMethods(methods *jsondoc.Value) map[Method]*Router {
 		fields = append(fields, Field{Name: string(method), Kind: Object})
 	}
 	found := l.gather(methodsPath, methods, fields)
+	if isEmpty(methods) {
+		l.fail(methodsPath, "every method is missing", fmt.Sprintf(`give each of %s a router, as in "provide": {"RouterName": "NAME"}`, listMethods(Methods())))
+		return nil
+	}
 	for _, m := range found.unknown {
 		l.fail(join(methodsPath, m.Key), "unknown method", l.suggest(m.Key, "methods", fieldNames(fields)))
 	}
