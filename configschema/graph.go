@@ -21,18 +21,20 @@ func (l *loader) graph(routers, methods *jsondoc.Value) map[Method]*Router {
 	for _, r := range order {
 		l.findServed(r)
 	}
+	// After a broken reference, "unused" would only repeat that error.
+	intact := true
 	for _, method := range Methods() {
-		if root := roots[method]; root != nil {
+		root := roots[method]
+		if root != nil {
 			l.traceUses(method, root, order)
 		}
+		intact = intact && root != nil && root.Serves(method)
 	}
 	reached := map[*Router]bool{}
 	for _, r := range reachedFrom(roots) {
 		reached[r] = true
+		intact = intact && r.spec != nil && !r.invalid
 	}
-	// After a broken reference, "unused" would only repeat that error.
-	intact := len(roots) == len(Methods()) &&
-		!slices.ContainsFunc(l.routers, func(r *Router) bool { return reached[r] && (r.invalid || r.spec == nil) })
 	for _, r := range l.routers {
 		switch {
 		case !intact:
