@@ -52,7 +52,7 @@ type Sources struct {
 	// Strategy yields the keys to keep announced. It is walked at start and each
 	// interval.
 	Strategy Walk
-	// Roots yields the keys that catch up first after downtime.
+	// Roots yields those of its keys that catch up first after downtime.
 	Roots Walk
 }
 

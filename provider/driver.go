@@ -56,38 +56,61 @@ func newDriver(p *Provider, d Destination, cursor *store.Cursor) *driver {
 	}
 }
 
+// outlook is what the target has to say, which nothing announces when it changes.
+type outlook struct {
+	unready error
+	survey  Survey
+}
+
+func (o outlook) differs(other outlook) bool {
+	return describe(o.unready) != describe(other.unready) || o.survey.Usable != other.survey.Usable
+}
+
 func (d *driver) run(roots Walk) {
 	wall, monotonic := d.p.now(), time.Now()
-	var warned time.Time
+	var warned, wake time.Time
+	var changed <-chan struct{}
+	var planned outlook
 	for {
-		changed := d.p.store.Changed()
 		now := d.p.now()
-		// A jump forward looks like sleep, during which records do age.
-		if jump := now.Sub(wall) - time.Since(monotonic); jump < -clockSlack {
-			d.clockSetBack(jump)
+		if jump := now.Sub(wall) - time.Since(monotonic); jump.Abs() > clockSlack {
+			d.noteClockJump(jump)
+			wake = now
 		}
 		wall, monotonic = now, time.Now()
 
-		timer := time.NewTimer(d.step(now, roots))
+		if current := (outlook{guard(d.Target.Ready), d.survey()}); !now.Before(wake) || current.differs(planned) {
+			changed, planned = d.p.store.Changed(), current
+			wake = d.step(now, current, roots)
+		}
 		if !d.Hidden && now.Sub(warned).Abs() > warningPeriod {
 			warned = now
 			d.warn(now)
 		}
+		poll := clockPoll
+		if planned.unready != nil {
+			poll = readyPoll
+		}
 		select {
-		case <-timer.C:
+		case <-time.After(min(poll, wake.Sub(now))):
 		case <-changed:
+			wake = time.Time{}
 		case <-d.wake:
+			wake = time.Time{}
 		case <-d.p.ctx.Done():
 			return
 		}
-		timer.Stop()
 	}
 }
 
-func (d *driver) clockSetBack(jump time.Duration) {
-	d.cursor.ShiftTimes(jump)
+func (d *driver) noteClockJump(jump time.Duration) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if jump > 0 { // it looks like sleep, during which records do age
+		d.link.returned = d.link.online
+		return
+	}
+	d.cursor.ShiftTimes(jump)
 	d.link.pausedUntil, d.link.since = time.Time{}, d.link.since.Add(jump)
 	for kind := range d.slots {
 		for region := range d.slots[kind] {
@@ -96,22 +119,24 @@ func (d *driver) clockSetBack(jump time.Duration) {
 	}
 }
 
-// step starts the work that is due, and returns how long it may sleep.
-func (d *driver) step(now time.Time, roots Walk) time.Duration {
-	unready := guard(d.Target.Ready)
-	survey := d.survey()
-
+// step starts the work that is due, and returns when to look again.
+func (d *driver) step(now time.Time, current outlook, roots Walk) time.Time {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.link.noteReady(unready, now)
-	board := d.board(now, d.settleEmptyRegions(now), survey)
+	d.link.noteReady(current.unready, now)
+	state := d.settleEmptyRegions(now)
+	wake := now.Add(time.Hour)
+	if cycle := d.cycle(state); cycle.Interval > 0 { // to settle the next empty region
+		wake = now.Add(max(cycle.SlotLength(), readyPoll))
+	}
 	d.plan = schedule.Plan{}
-	if unready != nil {
-		return readyPoll
+	if current.unready != nil {
+		return wake
 	}
 	if now.Before(d.link.pausedUntil) {
-		return min(d.link.pausedUntil.Sub(now), readyPoll)
+		return d.link.pausedUntil
 	}
+	board := d.board(now, state, current.survey)
 	if d.link.takeReturn() && roots != nil && !d.Hidden {
 		d.catchingUp = d.p.spawn(func() { d.catchUp(roots) })
 	}
@@ -128,9 +153,9 @@ func (d *driver) step(now time.Time, roots Walk) time.Duration {
 		d.start(planned)
 	}
 	if d.plan.Wake.IsZero() {
-		return clockPoll
+		return wake
 	}
-	return min(d.plan.Wake.Sub(now), clockPoll)
+	return earlier(wake, d.plan.Wake)
 }
 
 func (d *driver) survey() Survey {

@@ -42,6 +42,15 @@ func newWalker(p *Provider) *walker {
 	return &walker{p: p, due: signal.NewFlag(), first: make(chan struct{}), enabled: p.config.Interval > 0}
 }
 
+func (w *walker) endedFirst() bool {
+	select {
+	case <-w.first:
+		return true
+	default:
+		return false
+	}
+}
+
 func (w *walker) request(thenSweep bool) {
 	w.mu.Lock()
 	w.thenSweep = w.thenSweep || thenSweep

@@ -10,6 +10,7 @@ import (
 	"github.com/ipfs/go-datastore/namespace"
 	dssync "github.com/ipfs/go-datastore/sync"
 	dht "github.com/libp2p/go-libp2p-kad-dht"
+	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
@@ -35,6 +36,7 @@ type node struct {
 }
 
 type setup struct {
+	host     host.Host
 	limits   kad.Limits
 	dht      kad.Config
 	provider provider.Config
@@ -43,12 +45,12 @@ type setup struct {
 func startNode(t *testing.T, client *dht.IpfsDHT, adjust ...func(*setup)) *node {
 	t.Helper()
 	ds := dssync.MutexWrap(datastore.NewMapDatastore())
-	s := setup{dht: kad.ConfigFor(client, testswarm.WAN), provider: provider.DefaultConfig()}
+	s := setup{host: client.Host(), dht: kad.ConfigFor(client, testswarm.WAN), provider: provider.DefaultConfig()}
 	s.provider.Datastore = namespace.Wrap(ds, datastore.NewKey("provider"))
 	for _, change := range adjust {
 		change(&s)
 	}
-	n := &node{client: client, id: client.PeerID(), dialer: kad.NewDialer(client.Host(), s.limits)}
+	n := &node{client: client, id: client.PeerID(), dialer: kad.NewDialer(s.host, s.limits)}
 	s.dht.Dialer, s.dht.Interval = n.dialer, s.provider.Interval
 	var err error
 	n.target, err = kad.New(t.Context(), s.dht)

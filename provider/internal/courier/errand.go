@@ -24,9 +24,16 @@ type errand struct {
 	provider.Batch
 	request func(keys []keyspace.Key) Request
 
-	visits   map[*peermap.Server]*visit
-	probes   map[keyspace.Prefix]*probe
-	began    time.Time
+	visits map[*peermap.Server]*visit
+	probes map[keyspace.Prefix]*probe
+	began  time.Time
+	// calling counts the trips under way to each server.
+	calling map[*peermap.Server]int
+	parcels []parcel
+	// outdated is set when placing again might give another result.
+	outdated, exploring bool
+	probedSince         <-chan struct{}
+
 	running  int
 	ended    chan struct{}
 	accepted bool
@@ -38,8 +45,8 @@ type errand struct {
 // visit is what an errand has to do with one server.
 type visit struct {
 	// done keys have been dealt with, and held ones have a receipt.
-	done, held peermap.Spans
-	due, busy  bool
+	done, held         peermap.Spans
+	due, busy, overdue bool
 	// A failed server is out for this errand, unless a new address revives it.
 	failed   bool
 	revivals int
@@ -48,7 +55,7 @@ type visit struct {
 func (c *Courier) newErrand(batch provider.Batch, request func([]keyspace.Key) Request) *errand {
 	e := &errand{
 		Courier: c, Batch: batch, request: request, began: now(),
-		visits: map[*peermap.Server]*visit{}, probes: c.sharedProbes,
+		visits: map[*peermap.Server]*visit{}, calling: map[*peermap.Server]int{}, probes: c.sharedProbes,
 		ended: make(chan struct{}, c.config.ConnsPerBatch),
 	}
 	if batch.Urgent { // a shared probe may be waiting its turn to dial
@@ -67,6 +74,9 @@ func (e *errand) visitOf(s *peermap.Server) *visit {
 // run returns how many servers hold each key.
 func (e *errand) run(ctx context.Context) ([]int, error) {
 	if err := e.Ready(); err != nil {
+		return nil, err
+	}
+	if err := e.checkOnline(ctx, e.began, outageStreak); err != nil {
 		return nil, err
 	}
 	if err := e.work(ctx); err != nil {
@@ -103,16 +113,18 @@ func (e *errand) work(ctx context.Context) error {
 	// Time alone changes the plan, as servers come to be doubted.
 	ticker := time.NewTicker(minUrgentHedge / 2)
 	defer ticker.Stop()
-	for {
-		finished, probed, err := e.advance(ctx)
+	for woken := true; ; {
+		finished, probed, err := e.advance(ctx, woken)
 		if finished || err != nil {
 			return err
 		}
+		woken = true
 		select {
 		case <-e.ended:
 			e.running--
 		case <-probed:
 		case <-ticker.C:
+			woken = len(e.ended) > 0
 		case <-ctx.Done():
 		}
 		for len(e.ended) > 0 {
@@ -128,88 +140,13 @@ func (e *errand) work(ctx context.Context) error {
 	}
 }
 
-// advance starts the visits that the present map calls for. While there are
-// gaps, probed is closed when any errand's probe gets further.
-func (e *errand) advance(ctx context.Context) (finished bool, probed <-chan struct{}, err error) {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if e.fatal != nil {
-		return false, nil, e.fatal
-	}
-	if !e.accepted && e.refusals > refusalsPerReplica*e.config.Replication {
-		return false, nil, e.refused()
-	}
-	at, hedge := now(), e.pace.hedge(e.Urgent)
-	// Word that was fresh at the start stays so, or a long errand would never end.
-	if at.Before(e.began) {
-		e.began = at
-	}
-	since := e.began.Add(-e.servers.Freshness)
-	usable := func(s *peermap.Server) bool {
-		v := e.visits[s]
-		if v != nil && v.failed && v.revivals == s.Revivals {
-			return false
-		}
-		return !e.servers.Benched(s, at)
-	}
-	doubts := false
-	prompt := func(s *peermap.Server) bool {
-		if !usable(s) {
-			return false
-		}
-		doubted := !s.Doubted.IsZero() && (!s.Sound() || at.Sub(s.Doubted) >= hedge)
-		doubts = doubts || doubted
-		return !doubted
-	}
-
-	// While servers are doubted there are two placements: without them, which
-	// gets every key its copies now, and with them, which is the right one if
-	// they answer after all.
-	placement := e.servers.Place(e.Keys, prompt, since)
-	gaps := placement.Gaps
-	finished = e.send(ctx, placement)
-	if doubts && !(finished && e.Urgent && e.servers.Count(prompt, e.config.Replication) == e.config.Replication) {
-		placement = e.servers.Place(e.Keys, usable, since)
-		gaps = append(gaps, placement.Gaps...)
-		finished = e.send(ctx, placement)
-	}
-	if finished || len(gaps) == 0 {
-		return finished, nil, nil
-	}
-	probed = e.probed.Next()
-	for _, gap := range gaps {
-		e.explore(ctx, e.probeFor(gap, since), usable, prompt)
-	}
-	return false, probed, nil
-}
-
-// send starts a visit to each server that lacks part of its share, and reports
-// whether the placement is complete and fulfilled.
-func (e *errand) send(ctx context.Context, placement peermap.Placement) bool {
-	fulfilled := len(placement.Gaps) == 0
-	for _, s := range placement.Servers {
-		v := e.visitOf(s)
-		v.due = true
-		if v.busy {
-			fulfilled = false
-			continue
-		}
-		lacking := placement.Shares[s].Without(v.done)
-		if len(lacking) == 0 {
-			continue
-		}
-		fulfilled = false
-		v.busy = e.start(ctx, s, &trip{keys: lacking}, func(error) { v.busy = false })
-	}
-	return fulfilled
-}
-
 // start makes a trip if a connection is free, and calls ended under the lock.
 func (e *errand) start(ctx context.Context, s *peermap.Server, t *trip, ended func(error)) bool {
 	if e.running == e.config.ConnsPerBatch {
 		return false
 	}
 	e.running++
+	e.calling[s]++
 	t.errand, t.server, t.visit = e, s, e.visitOf(s)
 	t.visit.failed = false
 	revivals := s.Revivals
@@ -219,6 +156,12 @@ func (e *errand) start(ctx context.Context, s *peermap.Server, t *trip, ended fu
 		if err != nil && ctx.Err() == nil {
 			t.visit.failed, t.visit.revivals = true, revivals
 			e.noteFailure(s, err)
+			e.outdated = true
+		}
+		if e.calling[s]--; e.calling[s] == 0 {
+			delete(e.calling, s)
+			e.outdated = e.outdated || t.visit.overdue
+			t.visit.overdue = false
 		}
 		ended(err)
 		e.mu.Unlock()

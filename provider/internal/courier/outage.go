@@ -20,8 +20,8 @@ const (
 
 var errCutOff = errors.New("no DHT server can be reached")
 
-// checkOnline makes sure, after so many failures in a row, that some server
-// still answers. If none does, the failures are not held against the others.
+// checkOnline makes sure, after an outage or so many failures in a row, that
+// some server answers. If none does, the failures are not held against the others.
 // It also fails if an outage was found since the errand began.
 func (c *Courier) checkOnline(ctx context.Context, began time.Time, streak int) error {
 	suspect := func() (bool, error) {
@@ -31,7 +31,7 @@ func (c *Courier) checkOnline(ctx context.Context, began time.Time, streak int) 
 			c.pardon()
 			return false, errCutOff
 		}
-		return c.unanswered >= streak, nil
+		return c.unanswered >= streak || c.cutOff.After(c.answered), nil
 	}
 	if check, err := suspect(); !check {
 		return err
@@ -54,7 +54,7 @@ func (c *Courier) checkOnline(ctx context.Context, began time.Time, streak int) 
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if online || !c.answered.Equal(lastAnswer) {
-		c.answered, c.unanswered = now(), 0
+		c.answered, c.unanswered, c.cutOff = now(), 0, time.Time{}
 		return nil
 	}
 	c.cutOff = now()

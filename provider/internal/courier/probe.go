@@ -3,6 +3,7 @@ package courier
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"herald/provider/internal/keyspace"
@@ -30,6 +31,12 @@ func (e *errand) probeFor(gap keyspace.Prefix, since time.Time) *probe {
 	}
 	p := &probe{gap: gap, began: now(), asked: map[*peermap.Server]int{}, awaiting: map[*peermap.Server]bool{}}
 	e.probes[gap] = p
+	// Aiming at a key spares exploring the parts of a large gap that have none.
+	if inside := e.Keys[keyspace.Search(e.Keys, gap.First):keyspace.Search(e.Keys, gap.Last())]; len(inside) > 0 {
+		p.target = inside[len(inside)/2]
+		p.target.Hash = slices.Clone(p.target.Hash)
+		return p
+	}
 	if s := e.servers.Landmark(gap); s != nil && (gap.Contains(s.Position) || gap.Depth > keyspace.MaxAim) {
 		p.target = keyspace.Key{Position: s.Position, Hash: []byte(s.ID)}
 		return p

@@ -154,8 +154,8 @@ func (t *trip) noteReply(reply Reply, addr string) {
 	}
 	e.pace.noteReply(s, reply.Taken, reply.Took)
 	t.spent += max(reply.Took, 1)
-	if reply.Testimony != nil {
-		e.servers.Hear(s, *reply.Testimony, at)
+	if reply.Testimony != nil && e.servers.Hear(s, *reply.Testimony, at) {
+		e.outdated = true
 	}
 	taken := t.keys.Head(reply.Taken)
 	t.keys = t.keys.Without(taken)

@@ -37,11 +37,12 @@ type Options struct {
 // Map is the known part of one DHT.
 type Map struct {
 	Options
-	self    *Server
-	sorted  []*Server // with self
-	byID    map[peer.ID]*Server
-	vouched vouchNode
-	dirty   [keyspace.Regions]bool
+	self     *Server
+	sorted   []*Server // with self
+	byID     map[peer.ID]*Server
+	vouched  vouchNode
+	dirty    [keyspace.Regions]bool
+	descents uint64
 }
 
 // New returns an empty map.
@@ -99,8 +100,8 @@ type Testimony struct {
 	Contacts []Contact
 }
 
-// Hear takes in a reply.
-func (m *Map) Hear(witness *Server, t Testimony, now time.Time) {
+// Hear takes in a reply, and reports whether it named a new server.
+func (m *Map) Hear(witness *Server, t Testimony, now time.Time) (news bool) {
 	if !m.fresh(witness.referredAt, now) {
 		witness.referrals, witness.referredAt = 0, now
 	}
@@ -110,7 +111,7 @@ func (m *Map) Hear(witness *Server, t Testimony, now time.Time) {
 		if !known && witness.referrals >= referralsPerReplica*m.Replication {
 			whole = false
 		} else if s := m.Add(contact, now); s != nil && !known {
-			s.referrer = witness
+			s.referrer, news = witness, true
 			witness.referrals++
 		}
 	}
@@ -123,6 +124,7 @@ func (m *Map) Hear(witness *Server, t Testimony, now time.Time) {
 		}
 		m.vouch(witness.ID, zone, t.Target, now)
 	}
+	return news
 }
 
 // covers returns the subtree in which the reply names all that the witness

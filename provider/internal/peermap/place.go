@@ -19,7 +19,7 @@ type Placement struct {
 // servers, as far as the map is vouched for between the key and them by word
 // given after since.
 func (m *Map) Place(keys []keyspace.Key, usable Filter, since time.Time) Placement {
-	p := placer{keys: keys, usable: m.others(usable)}
+	p := placer{keys: keys, usable: m.remembered(m.others(usable))}
 	checked := map[keyspace.Prefix]bool{}
 	p.complete = func(zone keyspace.Prefix) bool {
 		complete, ok := checked[zone]
@@ -46,6 +46,17 @@ func (m *Map) OwnShare(keys []keyspace.Key, usable Filter) Spans {
 	return p.Shares[m.self]
 }
 
+// remembered asks usable once for each server, however often a descent meets it.
+func (m *Map) remembered(usable Filter) Filter {
+	m.descents++
+	return func(s *Server) bool {
+		if s.judgedIn != m.descents {
+			s.judgedIn, s.judgedUsable = m.descents, usable(s)
+		}
+		return s.judgedUsable
+	}
+}
+
 // placer descends the keys and the servers together, bit by bit from the root.
 // Keys that agree on the bits so far rank the subtrees so far alike, so each
 // step serves a whole span of them.
@@ -58,17 +69,17 @@ type placer struct {
 
 func (p *placer) run(m *Map) {
 	p.Shares = map[*Server]Spans{}
-	p.place(keyspace.Prefix{}, m.sorted, Span{0, len(p.keys)}, m.Replication, true)
+	p.place(keyspace.Prefix{}, m.sorted, Span{0, len(p.keys)}, m.Replication)
 }
 
 // place finds `need` more servers in zone for keys that share zone.Depth bits
-// with each other. Once a nearer zone is incomplete, the choice is not sure.
-func (p *placer) place(zone keyspace.Prefix, servers []*Server, span Span, need int, sure bool) {
+// with each other. It stops at an incomplete zone, which may hold enough itself.
+func (p *placer) place(zone keyspace.Prefix, servers []*Server, span Span, need int) {
 	if span.From == span.To {
 		return
 	}
 	if zone.Depth == keyspace.Bits || count(servers, p.usable, need+1) <= need {
-		p.take(zone, servers, span, need, sure)
+		p.take(zone, servers, span, need)
 		return
 	}
 	low, high := zone.Halves()
@@ -83,16 +94,15 @@ func (p *placer) place(zone keyspace.Prefix, servers []*Server, span Span, need 
 		}
 		found := count(halves[near], p.usable, need)
 		if found == need {
-			p.place(zones[near], halves[near], part, need, sure)
-		} else {
-			stillSure := p.take(zones[near], halves[near], part, found, sure)
-			p.place(zones[1-near], halves[1-near], part, need-found, stillSure)
+			p.place(zones[near], halves[near], part, need)
+		} else if p.take(zones[near], halves[near], part, found) {
+			p.place(zones[1-near], halves[1-near], part, need-found)
 		}
 	}
 }
 
-func (p *placer) take(zone keyspace.Prefix, servers []*Server, span Span, n int, sure bool) bool {
-	if !p.complete(zone) || !sure {
+func (p *placer) take(zone keyspace.Prefix, servers []*Server, span Span, n int) bool {
+	if !p.complete(zone) {
 		return false
 	}
 	for _, s := range servers {

@@ -51,6 +51,9 @@ type Server struct {
 	referrer   *Server
 	referrals  int
 	referredAt time.Time
+
+	judgedIn     uint64
+	judgedUsable bool
 }
 
 // Sound reports whether the server has not failed since it last answered.

@@ -34,6 +34,10 @@ func (c Cycle) NextRegion(now time.Time) int {
 // Due returns when a region that was last swept at the given time, or never,
 // is to be swept again.
 func (c Cycle) Due(region int, swept time.Time) time.Time {
+	// Where slots pass in moments, four regions share one, and their visits.
+	if c.SlotLength() < 2*time.Second {
+		region |= 3
+	}
 	first := c.Start.Add(time.Duration(region+1) * c.SlotLength())
 	if swept.IsZero() {
 		return first

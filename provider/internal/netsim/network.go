@@ -1,0 +1,142 @@
+package netsim
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"herald/provider/internal/courier"
+	"herald/provider/internal/keyspace"
+	"herald/provider/internal/peermap"
+	"herald/provider/internal/signal"
+)
+
+// Self is the ID of the simulated provider.
+const Self = peer.ID("provider")
+
+const (
+	dialRoundTrips = 3
+	connectionIdle = 20 * time.Second
+)
+
+// Network is a courier.Network.
+type Network struct {
+	began   time.Time
+	servers population
+	byID    map[peer.ID]*server
+
+	mu       sync.Mutex
+	ledger   ledger
+	lastUsed map[*server]time.Duration
+	cutOff   bool
+	seeds    []courier.Seed
+	seeded   time.Duration
+}
+
+// New returns a network whose time starts now.
+func New(config Config) *Network {
+	n := &Network{began: time.Now(), servers: newPopulation(config), byID: map[peer.ID]*server{}, lastUsed: map[*server]time.Duration{}}
+	n.ledger.keys = map[string]*history{}
+	for _, s := range n.servers {
+		n.byID[s.id] = s
+	}
+	return n
+}
+
+func (n *Network) now() time.Duration { return time.Since(n.began) }
+
+// CutOff takes the provider's connection away, or gives it back. Its routing
+// table does not notice.
+func (n *Network) CutOff(cut bool) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.cutOff = cut
+}
+
+func (n *Network) reaches(s *server) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return !n.cutOff && s != nil && s.live(n.now())
+}
+
+// Seeds returns the provider's routing table, which holds only servers that it reached.
+func (n *Network) Seeds() []courier.Seed {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	now := n.now()
+	if n.seeds != nil && now-n.seeded < time.Minute {
+		return n.seeds
+	}
+	n.seeds, n.seeded = nil, now
+	for _, s := range n.servers.table(nil, keyspace.Locate([]byte(Self)), 0, now) {
+		if !s.undialable {
+			n.seeds = append(n.seeds, courier.Seed{ID: s.id, Connected: s.live(now), Addrs: func() []string { return []string{"address"} }})
+		}
+	}
+	return n.seeds
+}
+
+// Open implements courier.Network.
+func (n *Network) Open(ctx context.Context, contact peermap.Contact, options courier.OpenOptions) (courier.Conn, error) {
+	s := n.byID[contact.ID]
+	n.mu.Lock()
+	used, known := n.lastUsed[s]
+	n.mu.Unlock()
+	reachable := n.reaches(s)
+	if reachable && known && n.now()-used < connectionIdle {
+		return conn{n, s}, nil
+	}
+	n.mu.Lock()
+	n.ledger.Dials++
+	n.mu.Unlock()
+	options.OnDial()
+	if !reachable || dialRoundTrips*s.roundTrip > options.DialTimeout {
+		signal.Sleep(ctx, options.DialTimeout)
+		return nil, fmt.Errorf("%w: timed out", courier.ErrDial)
+	}
+	signal.Sleep(ctx, dialRoundTrips*s.roundTrip)
+	return conn{n, s}, ctx.Err()
+}
+
+type conn struct {
+	network *Network
+	server  *server
+}
+
+func (c conn) Exchange(ctx context.Context, request courier.Request) (courier.Reply, error) {
+	n, s := c.network, c.server
+	took := s.roundTrip + time.Duration(len(request.Announce))*s.recordTime
+	if !n.reaches(s) || took > request.Timeout {
+		signal.Sleep(ctx, request.Timeout)
+		return courier.Reply{}, courier.ErrTimeout
+	}
+	n.mu.Lock()
+	n.lastUsed[s] = n.now() + took
+	n.ledger.note(n.servers, s, request, n.now())
+	n.mu.Unlock()
+	if !signal.Sleep(ctx, took) {
+		return courier.Reply{}, ctx.Err()
+	}
+	reply := courier.Reply{Taken: len(request.Announce), Took: took}
+	if request.Find != nil {
+		reply.Testimony = &peermap.Testimony{Target: request.Find.Position}
+		for _, named := range n.servers.answer(s, request.Find.Position, n.now()) {
+			reply.Testimony.Named = append(reply.Testimony.Named, named.position)
+			reply.Testimony.Contacts = append(reply.Testimony.Contacts, peermap.Contact{ID: named.id, Addrs: []string{"address"}})
+		}
+	}
+	return reply, nil
+}
+
+func (conn) Addr() string { return "address" }
+func (conn) Close()       {}
+
+// Live returns the number of servers that can be reached now.
+func (n *Network) Live() int {
+	now := n.now()
+	return len(slices.DeleteFunc(slices.Clone(n.servers), func(s *server) bool { return !s.live(now) }))
+}
