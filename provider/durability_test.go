@@ -90,6 +90,7 @@ func TestKeysCostNoSyncEach(t *testing.T) {
 
 func TestAFullDiskIsReportedAndRecoveredFrom(t *testing.T) {
 	inBubble(t, func(t *testing.T, r *rig) {
+		r.config.Interval = 10 * time.Minute
 		old := r.startWith(100)
 		r.ds.SetFull(true)
 		keys := makeKeys(100, 100)
@@ -98,13 +99,13 @@ func TestAFullDiskIsReportedAndRecoveredFrom(t *testing.T) {
 		time.Sleep(time.Minute)
 		require.Contains(t, r.Health().StoreError, "no space left on device")
 
-		time.Sleep(interval)
+		time.Sleep(r.config.Interval)
 		r.target.requireSent(t, old)
 
 		r.ds.SetFull(false)
-		time.Sleep(time.Minute)
+		time.Sleep(r.config.Interval)
 		require.Empty(t, r.Health().StoreError)
-		r.target.requireSent(t, keys)
+		r.target.requireSent(t, slices.Concat(old, keys))
 	})
 }
 

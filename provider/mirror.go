@@ -34,7 +34,8 @@ func (d *driver) runMirror() {
 		}
 		d.mu.Unlock()
 
-		if stamp := p.store.Summary().Stamp; unready != nil || current && stamp == synced {
+		// Shown half of a removal, a mirror would publish anew the keys about to go.
+		if stamp := p.store.Summary().Stamp; unready != nil || p.walker.removing.Load() || current && stamp == synced {
 			select {
 			case <-changed:
 			case <-d.wake:

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/multiformats/go-multihash"
@@ -29,6 +30,8 @@ type walker struct {
 	due signal.Flag
 	// first is closed when the first walk has ended, well or not.
 	first chan struct{}
+	// removing is set while keys leave the index, which they do in steps.
+	removing atomic.Bool
 
 	mu        sync.Mutex
 	thenSweep bool
@@ -96,10 +99,12 @@ func (w *walker) pass(strategy Walk) (err error) {
 	w.mu.Unlock()
 
 	if strategy == nil {
+		w.removing.Store(true)
 		err = p.store.Expire(p.ctx, p.spare())
 	} else {
 		err = w.reconcile(p.ctx, strategy)
 	}
+	w.removing.Store(false)
 	if p.ctx.Err() != nil {
 		return err
 	}
@@ -154,6 +159,7 @@ func (w *walker) reconcile(ctx context.Context, strategy Walk) error {
 	case walked != nil:
 		return errors.Join(walked, walk.Flush(ctx))
 	}
+	w.removing.Store(true)
 	return walk.Complete(ctx, w.p.spare())
 }
 

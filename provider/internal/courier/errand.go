@@ -34,6 +34,9 @@ type errand struct {
 	outdated, exploring bool
 	probedSince         <-chan struct{}
 
+	// recordTimes are the sorted times a record of the trips that have finished.
+	recordTimes []time.Duration
+
 	running  int
 	ended    chan struct{}
 	accepted bool

@@ -27,7 +27,7 @@ const (
 	maxWindow   = 512
 	windowTime  = 500 * time.Millisecond
 
-	// A visit may take slowFactor times as long as is usual for its size.
+	// A visit may take slowFactor times as long a record as the others of its batch.
 	slowFactor = 8
 	// healthyRecordTime is slow but healthy: a server that syncs each record to
 	// a disk. Where no other can stand in, such a server is waited for.
@@ -55,7 +55,7 @@ func (e *estimate) high() time.Duration {
 }
 
 // pace turns observed latencies into deadlines.
-type pace struct{ dial, reply, record estimate }
+type pace struct{ dial, reply estimate }
 
 func (p *pace) dialDeadline(s *peermap.Server) time.Duration {
 	deadline := max(minDeadline, 4*p.dial.high(), 3*s.DialTook)
@@ -89,9 +89,6 @@ func window(s *peermap.Server) int {
 func (p *pace) noteReply(s *peermap.Server, records int, took time.Duration) {
 	p.reply.add(took)
 	s.ReplyTook = took
-	if records >= minWindow {
-		p.record.add(took / time.Duration(records))
-	}
 	if took > 2*windowTime {
 		s.Window = max(minWindow, window(s)/2)
 	} else if took < windowTime && records == window(s) {

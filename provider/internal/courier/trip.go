@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"herald/provider/internal/keyspace"
@@ -104,7 +105,7 @@ func (t *trip) nextRequest(patient bool) (Request, error) {
 	defer e.mu.Unlock()
 	request := Request{Find: t.find}
 	if len(t.keys) > 0 {
-		if t.spent > e.config.SendTimeout && t.spent > t.allowance() {
+		if t.lagging() {
 			return Request{}, fmt.Errorf("%w: %d of %d records in %s", errSlow, t.total-t.keys.Len(), t.total, t.spent.Round(time.Second))
 		}
 		t.buffer = t.buffer[:0]
@@ -129,17 +130,23 @@ func (t *trip) nextRequest(patient bool) (Request, error) {
 	return request, nil
 }
 
-// allowance is how long the server may take over all its keys.
-func (t *trip) allowance() time.Duration {
+// lagging reports whether the server has had its time. Until another has
+// finished, the slowness may be this node's own.
+func (t *trip) lagging() bool {
 	e := t.errand
-	perRecord := min(slowFactor*e.pace.record.mean, healthyRecordTime)
-	if e.pace.record.mean > healthyRecordTime { // all are slow, or this node's link is
-		perRecord = 2 * e.pace.record.mean
+	if t.spent <= max(e.config.SendTimeout, e.Patience) {
+		return false
 	}
-	if k := e.config.Replication; e.servers.Count((*peermap.Server).Sound, k+1) <= k {
+	var perRecord time.Duration
+	if len(e.recordTimes) > 0 {
+		perRecord = slowFactor * e.recordTimes[len(e.recordTimes)/2]
+	} else if len(e.calling) > 1 {
+		return false
+	}
+	if k := e.config.Replication; perRecord == 0 || e.servers.Count((*peermap.Server).Sound, k+1) <= k {
 		perRecord = max(perRecord, healthyRecordTime)
 	}
-	return max(e.Patience, time.Duration(t.total)*perRecord)
+	return t.spent > time.Duration(t.total)*perRecord
 }
 
 func (t *trip) noteReply(reply Reply, addr string) {
@@ -159,6 +166,11 @@ func (t *trip) noteReply(reply Reply, addr string) {
 	}
 	taken := t.keys.Head(reply.Taken)
 	t.keys = t.keys.Without(taken)
+	if len(t.keys) == 0 && t.total >= minWindow {
+		perRecord := t.spent / time.Duration(t.total)
+		at, _ := slices.BinarySearch(e.recordTimes, perRecord)
+		e.recordTimes = slices.Insert(e.recordTimes, at, perRecord)
+	}
 	for _, span := range taken {
 		e.accepted = true
 		t.visit.done = t.visit.done.Add(span)

@@ -71,7 +71,7 @@ func (c *Claim) Confirm(holders map[int]int) {
 				r.SweptAt, r.Swept = c.began, c.delivered[i]
 			} else {
 				r.Delivered, r.DeliveredAt, r.DeliveredAfter = max(r.Delivered, c.Stamp), c.began, c.delivered[i]
-				r.Queued, r.claimed = r.later, 0
+				r.Queued = r.later
 			}
 			// A sweep answers for all keys unless a delivery overtook it.
 			if sent && (r.Holders == 0 || fewest < r.Holders || c.sweep && r.Delivered == r.Swept) {
@@ -82,17 +82,7 @@ func (c *Claim) Confirm(holders map[int]int) {
 }
 
 // Abandon ends the claim and leaves its keys due.
-func (c *Claim) Abandon() {
-	defer c.Release()
-	if c.sweep {
-		return
-	}
-	c.cursor.update(func() {
-		for _, region := range c.regions {
-			c.cursor.regions[region].claimed = 0
-		}
-	})
-}
+func (c *Claim) Abandon() { c.Release() }
 
 // PassOver counts the given regions as swept, if they have nothing to sweep.
 func (c *Cursor) PassOver(regions []int) {

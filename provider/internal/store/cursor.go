@@ -43,8 +43,9 @@ type Region struct {
 	Progress
 	Kept, Passing, Queued int64
 
-	claimed uint64 // stamp of the open claim, or 0
-	later   int64  // queued keys that the open claim does not cover
+	// An open claim covers the stamps through claimed, and not the later keys.
+	claimed uint64
+	later   int64
 	dirty   bool
 }
 
@@ -241,10 +242,8 @@ func (c *Cursor) tally(changes []change) {
 	for _, change := range changes {
 		r := &c.regions[change.to.Position.Region()]
 		r.Queued += liveAfter(change.to, r.Delivered) - liveAfter(change.from, r.Delivered)
-		if r.claimed != 0 {
-			covered := max(r.claimed, r.Delivered)
-			r.later += liveAfter(change.to, covered) - liveAfter(change.from, covered)
-		}
+		covered := max(r.claimed, r.Delivered)
+		r.later += liveAfter(change.to, covered) - liveAfter(change.from, covered)
 	}
 }
 

@@ -22,7 +22,7 @@ const (
 	// upkeepDelay gathers writes of progress. Losing those only repeats work.
 	upkeepDelay = time.Second
 	// retryDelay follows a failed write, as on a full disk.
-	retryDelay = time.Second
+	retryDelay = 2 * time.Second
 )
 
 type task int
