@@ -105,6 +105,8 @@ type Survey struct {
 	Usable int
 	// Swept servers were due records in the last cycle; Reachable ones took all.
 	Swept, Reachable int
+	// Complete is set if those are all the servers known to be alive.
+	Complete bool
 	// RegionSize is the mean number of servers that one reprovide went to.
 	RegionSize float64
 	// Failures counts failed visits by cause: dial, timeout, reset, reply, slow.

@@ -182,7 +182,7 @@ func (d *driver) reportPast(s *stats.Stats, cycle schedule.Cycle, survey Survey)
 	}
 	s.Network = stats.Network{
 		Peers: survey.Swept, Reachable: survey.Reachable, AvgRegionSize: survey.RegionSize,
-		ReplicationFactor: survey.Replication, CompleteKeyspaceCoverage: regions == Regions,
+		ReplicationFactor: survey.Replication, CompleteKeyspaceCoverage: regions == Regions || survey.Complete,
 	}
 	if all := fresh.plus(again); all.keys > 0 {
 		s.Network.AvgHolders = float64(all.records) / float64(all.keys)

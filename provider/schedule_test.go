@@ -41,7 +41,7 @@ func TestKeysGoOutOnceAndThenEachInterval(t *testing.T) {
 func TestRestartSendsOnlyWhatIsOverdue(t *testing.T) {
 	inBubble(t, func(t *testing.T, r *rig) {
 		r.startWith(2000)
-		time.Sleep(interval / 2)
+		time.Sleep(interval/2 + time.Minute)
 		swept := r.target.take()
 		r.stop()
 		r.start()

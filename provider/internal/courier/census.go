@@ -42,6 +42,11 @@ func (c *census) note(visits map[*peermap.Server]*visit) {
 	c.regionSize += (float64(holders) - c.regionSize) / float64(c.samples)
 }
 
+func (c *census) lacks(s *peermap.Server) bool {
+	_, seen := c.servers[s.ID]
+	return s.Sound() && !seen
+}
+
 func (c *census) forget(id peer.ID) {
 	if c.servers[id].reachable {
 		c.reachable--

@@ -185,6 +185,7 @@ func (c *Courier) Survey() provider.Survey {
 		Usable:      c.servers.Count((*peermap.Server).Sound, c.config.Replication),
 		Swept:       len(c.census.servers),
 		Reachable:   c.census.reachable,
+		Complete:    len(c.census.servers) > 0 && c.servers.Count(c.census.lacks, 1) == 0,
 		RegionSize:  c.census.regionSize,
 		Failures:    maps.Clone(c.failures),
 	}

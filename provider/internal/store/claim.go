@@ -91,7 +91,10 @@ func (c *Cursor) PassOver(regions []int) {
 		for _, i := range regions {
 			r := &c.regions[i]
 			if r.Kept, r.Passing = counts.Kept[i], counts.Passing[i]; !r.Sweepable() {
-				r.SweptAt, r.Swept, r.Holders, r.dirty = c.store.now(), r.Delivered, 0, true
+				r.SweptAt, r.Swept, r.dirty = c.store.now(), r.Delivered, true
+				if r.Passing == 0 {
+					r.Holders = 0
+				}
 			}
 		}
 	})

@@ -106,6 +106,9 @@ func (s *Store) indexLoop() {
 func (s *Store) indexJournal(ctx context.Context, end uint64) (more bool, err error) {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
+	if s.ctx.Err() != nil {
+		return false, ErrClosed
+	}
 	var requests []request
 	var spent []datastore.Key
 	next := s.journalNext

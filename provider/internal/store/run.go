@@ -118,6 +118,9 @@ func (s *Store) readPage(ctx context.Context, r *run, page int, buffer []Entry) 
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
+	if s.ctx.Err() != nil { // some datastores panic once closed
+		return nil, ErrClosed
+	}
 	body, err := getPart(ctx, s.ds, pageKey(r.id, page))
 	if err == nil {
 		buffer, err = decodePage(buffer[:0], body)
