@@ -103,6 +103,10 @@ func (c *ConfigRewrite) migrateRouter(path string, router *jsondoc.Value, types 
 		c.replace("stock Kubo cannot open a repo whose router has no Parameters", path, router, "Parameters", jsondoc.NewObject())
 	}
 	parameters := router.Get("Parameters")
+	if parameters.Is(jsondoc.Object) {
+		// Stock Kubo may have written its own spelling of the key beside the operator's.
+		parameters = router.Section(router.Members[router.Index("Parameters")].Key)
+	}
 	for _, t := range types {
 		old := containsFold(t.OldNames, name)
 		if old {

@@ -12,6 +12,7 @@ import (
 	"herald/internal/version"
 	"herald/plugin/internal/commands"
 	"herald/plugin/internal/metrics"
+	"herald/plugin/internal/routingconfig"
 	"herald/plugin/internal/settings"
 	"herald/plugin/internal/wiring"
 )
@@ -45,5 +46,5 @@ func (*herald) Init(*plugin.Environment) error {
 // Options runs for every node, offline ones included.
 func (*herald) Options(info core.FXNodeInfo) ([]fx.Option, error) {
 	options, err := wiring.Options(info.FXOptions)
-	return append(options, metrics.Option()), err
+	return append(options, routingconfig.Option(), metrics.Option()), err
 }

@@ -44,6 +44,11 @@ test_expect_success "letter case does not matter, and Parameters may be left out
 	cp node/config before && launch_daemon && test_cmp before node/config
 '
 
+test_expect_success "such a daemon still has Kubo's datastore metrics" '
+	curl -fsS "http://127.0.0.1:$(cut -d/ -f5 node/api)/debug/metrics/prometheus" >metrics &&
+	grep -q "^ipfs_fsrepo_datastore_get_total [1-9]" metrics
+'
+
 test_expect_success "check and tree work beside a daemon, and through its API" '
 	ipfs routing check &&
 	ipfs routing tree >local && has_all local "office (dht)" "Mode=server" "BucketSize=20" "off (none)" &&

@@ -1,6 +1,7 @@
 package commands
 
 import (
+	"encoding/xml"
 	"errors"
 	"fmt"
 	"io"
@@ -98,6 +99,7 @@ func withoutExpansionPanic(next cmds.Function) cmds.Function {
 
 // configReply is Kubo's ConfigField, and what is left to mend after a change to Routing.
 type configReply struct {
+	XMLName  xml.Name `json:"-" xml:"ConfigField"`
 	Key      string
 	Value    any
 	Problems configschema.Problems `json:",omitempty"`

@@ -9,11 +9,9 @@ import (
 
 	"github.com/ipfs/boxo/files"
 	cmds "github.com/ipfs/go-ipfs-cmds"
-	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core/commands/cmdenv"
 	"github.com/ipfs/kubo/repo/fsrepo"
 
-	"herald/configschema"
 	"herald/internal/configfile"
 	"herald/plugin/internal/routingconfig"
 )
@@ -48,34 +46,18 @@ func guardDaemon(next cmds.Function) cmds.Function {
 		for _, p := range problems {
 			fmt.Fprintln(os.Stderr, p)
 		}
-		routingconfig.UseForDaemon(plan)
 		req.Options["routing"] = plan.Type
 
-		r, release, err := routingconfig.Open(root)
-		switch {
-		case err == nil:
-			defer func() { _ = release() }()
-			prepareConfig(r, plan)
-		case err != fsrepo.ErrNeedMigration: //nolint:errorlint // the very test by which Kubo decides to migrate
+		release, err := routingconfig.OpenForDaemon(root, plan)
+		if err != nil {
 			return err
 		}
+		defer func() { _ = release() }()
 		err = next(req, res, env)
 		if err != nil && strings.HasPrefix(err.Error(), "deprecated configuration detected") {
 			return fmt.Errorf("%w\n`ipfs routing migrate` mends it", err)
 		}
 		return err
-	}
-}
-
-// prepareConfig changes the config in memory, before anything else reads it.
-func prepareConfig(r *routingconfig.Repo, plan *configschema.Plan) {
-	cfg, _ := r.Config()
-	if given := cfg.Routing.Type.WithDefault(""); given != strings.ToLower(given) {
-		cfg.Routing.Type = config.NewOptionalString(strings.ToLower(given))
-	}
-	if !plan.Custom() {
-		// They may hold a cycle, which Kubo follows even under --routing=dht.
-		cfg.Routing.Routers, cfg.Routing.Methods = nil, nil
 	}
 }
 

@@ -65,9 +65,6 @@ func planInMemory(r repo.Repo) (*configschema.Plan, error) {
 	return plan, problems.Err()
 }
 
-// UseForDaemon makes plan the one that Plan returns.
-func UseForDaemon(plan *configschema.Plan) { daemonPlan.Store(plan) }
-
 // Types are the router types of this binary.
 func Types() []configschema.Type { return routertypes.Registry().Schemas() }
 

@@ -26,6 +26,8 @@ type Repo struct {
 
 	mu  sync.Mutex
 	cfg *config.Config
+
+	datastore func() repo.Datastore
 }
 
 var (
@@ -88,7 +90,7 @@ func adopt(shared repo.Repo, cfg *config.Config) (*Repo, error) {
 		return nil, errNotOnDisk
 	}
 	field := handle.FieldByName("Repo")
-	if !field.CanSet() {
+	if !field.CanSet() || field.Type() != reflect.TypeFor[repo.Repo]() {
 		return nil, errNotOnDisk
 	}
 	switch inner := field.Interface().(type) {
@@ -101,12 +103,15 @@ func adopt(shared repo.Repo, cfg *config.Config) (*Repo, error) {
 				return nil, err
 			}
 		}
-		adopted := &Repo{Repo: inner, cfg: cfg}
+		adopted := &Repo{Repo: inner, cfg: cfg, datastore: inner.Datastore}
 		field.Set(reflect.ValueOf(adopted))
 		return adopted, nil
 	}
 	return nil, errNotOnDisk
 }
+
+// Datastore returns the repo's datastore.
+func (r *Repo) Datastore() repo.Datastore { return r.datastore() }
 
 // Config returns the config in memory, not a copy.
 func (r *Repo) Config() (*config.Config, error) {
