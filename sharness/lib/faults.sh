@@ -5,8 +5,8 @@
 # hold every CID in the files.
 all_delivered() {
 	ipfs provide wait --quiet --timeout=60s &&
-		cat "$@" | swarm placement >placement && cat placement &&
-		jq -e '.Missing == 0 and .Coverage >= 0.99' placement >/dev/null
+		cat "$@" | swarm placement >score && cat score &&
+		jq -e '.Missing == 0 and .Coverage >= 0.99' score >/dev/null
 }
 
 # init_leveldb_node NAME: Kubo's default layout, with all but the blocks in leveldb,
