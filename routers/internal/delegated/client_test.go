@@ -1,0 +1,201 @@
+package delegated
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"net/url"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
+	"github.com/multiformats/go-multihash"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"herald/internal/testrouter"
+	"herald/provider"
+)
+
+// inProcess carries requests to a handler without a socket, so that tests can use virtual time.
+type inProcess struct{ http.Handler }
+
+func (p inProcess) RoundTrip(r *http.Request) (*http.Response, error) {
+	recorder := httptest.NewRecorder()
+	p.ServeHTTP(recorder, r)
+	return recorder.Result(), r.Context().Err()
+}
+
+func newClient(t *testing.T, endpoint string, handler http.Handler) *Client {
+	key, _, err := crypto.GenerateEd25519Key(nil)
+	require.NoError(t, err)
+	parsed, err := url.Parse(endpoint)
+	require.NoError(t, err)
+	c, err := New(Config{
+		Endpoint: parsed, Headers: http.Header{"X-Key": {"Token s3cret"}}, Timeout: 30 * time.Second, Retries: 2,
+		Protocols: []string{"transport-bitswap", "unknown"}, Key: key, TTL: 48 * time.Hour, BatchSize: 10, Concurrency: 1,
+		Addrs: func() []multiaddr.Multiaddr {
+			return []multiaddr.Multiaddr{multiaddr.StringCast("/dns/a&b.example/tcp/1")}
+		},
+	})
+	require.NoError(t, err)
+	c.http.Transport = inProcess{handler}
+	return c
+}
+
+const origin = "http://router.example"
+
+func hashOf(i int) multihash.Multihash {
+	hash, _ := multihash.Sum(fmt.Append(nil, i), multihash.SHA2_256, -1)
+	return hash
+}
+
+func find(ctx context.Context, c *Client) (found int, err error) {
+	err = c.Providers(ctx, cid.NewCidV1(cid.Raw, hashOf(0)), 0, func(peer.AddrInfo) { found++ })
+	return found, err
+}
+
+func deliver(ctx context.Context, c *Client, keys int) (provider.Receipt, error) {
+	var batch provider.Batch
+	for i := range keys {
+		batch.Keys = append(batch.Keys, provider.Key{Hash: hashOf(i)})
+	}
+	return target{c}.Deliver(ctx, batch)
+}
+
+func reply(mediaType, body string) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", mediaType)
+		_, _ = io.WriteString(w, body)
+	}
+}
+
+func TestEndpointForms(t *testing.T) {
+	for suffix, prefix := range map[string]string{"": "", "/": "", "/routing/v1": "", "/routing/v1/": "", "/a/b": "/a/b", "/a/routing/v1?token=1": "/a"} {
+		server := testrouter.New(prefix)
+		c := newClient(t, origin+suffix, server)
+		receipt, err := deliver(t.Context(), c, 25)
+		require.NoError(t, err, suffix)
+		assert.Equal(t, provider.Receipt{Records: 25, Holders: 1, TTL: 48 * time.Hour}, receipt)
+		assert.Equal(t, 3, server.Ledger().Announcements)
+		for key, want := range map[int]int{0: 1, 99: 0} {
+			holders, _, err := target{c}.Verify(t.Context(), hashOf(key))
+			require.NoError(t, err)
+			assert.Equal(t, want, holders, suffix)
+		}
+	}
+}
+
+func TestRetries(t *testing.T) {
+	for name, c := range map[string]struct {
+		behaviour testrouter.Behaviour
+		requests  int
+		min, max  time.Duration
+	}{
+		"server error":       {testrouter.Behaviour{Status: 500}, 3, 750 * time.Millisecond, 1200 * time.Millisecond},
+		"client error":       {testrouter.Behaviour{Status: 403}, 1, 0, 0},
+		"Retry-After":        {testrouter.Behaviour{Status: 429, RetryAfter: "7"}, 3, 14 * time.Second, 14 * time.Second},
+		"Retry-After a date": {testrouter.Behaviour{Status: 503, RetryAfter: "Sat, 01 Jan 2000 00:00:09 GMT"}, 3, 9 * time.Second, 10 * time.Second},
+		"beyond the Timeout": {testrouter.Behaviour{Status: 429, RetryAfter: "120"}, 1, 0, 0},
+		"silence":            {testrouter.Behaviour{Delay: time.Hour}, 1, 30 * time.Second, 30 * time.Second},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			server, began := testrouter.New(""), time.Now()
+			server.Behave(c.behaviour)
+			_, err := find(t.Context(), newClient(t, origin, server))
+			assert.Error(t, err, name)
+			assert.Equal(t, c.requests, server.Ledger().Requests, name)
+			assert.WithinRange(t, time.Now(), began.Add(c.min), began.Add(c.max), name)
+		})
+	}
+}
+
+func TestRetryAfterBindsLaterCalls(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		server := testrouter.New("")
+		server.Behave(testrouter.Behaviour{Status: 429, RetryAfter: "600"})
+		c := newClient(t, origin, server)
+		var retry *provider.RetryError
+		for range 3 {
+			_, err := deliver(t.Context(), c, 1)
+			require.ErrorAs(t, err, &retry)
+		}
+		assert.Equal(t, 10*time.Minute, retry.After)
+		assert.Equal(t, 1, server.Ledger().Requests)
+		server.Behave(testrouter.Behaviour{})
+		time.Sleep(retry.After)
+		_, err := deliver(t.Context(), c, 1)
+		assert.NoError(t, err)
+	})
+}
+
+func TestABatchLargerThanTheQuotaGetsThrough(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		server, used := testrouter.New(""), map[int]int{}
+		c := newClient(t, origin, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if used[time.Now().Minute()]++; used[time.Now().Minute()] > 2 {
+				w.Header().Set("Retry-After", "60")
+				w.WriteHeader(http.StatusTooManyRequests)
+				return
+			}
+			server.ServeHTTP(w, r)
+		}))
+		_, err := deliver(t.Context(), c, 100)
+		require.NoError(t, err)
+		assert.Equal(t, 10, server.Ledger().Announcements)
+	})
+}
+
+func TestARefusalBacksOff(t *testing.T) {
+	for _, handler := range []http.Handler{http.NotFoundHandler(), reply("text/html", "<h1>Welcome</h1>"), reply(typeJSON, `{"ProvideResults": []}`)} {
+		synctest.Test(t, func(t *testing.T) {
+			c := newClient(t, origin, handler)
+			for _, minutes := range []time.Duration{1, 2, 4, 8, 16, 32, 60, 60} {
+				var retry *provider.RetryError
+				for range 2 {
+					_, err := deliver(t.Context(), c, 1)
+					require.ErrorAs(t, err, &retry)
+					require.ErrorIs(t, err, errRefused)
+					assert.Equal(t, minutes*time.Minute, retry.After)
+				}
+				time.Sleep(retry.After)
+			}
+		})
+	}
+}
+
+func TestTTLInTheWrongUnitIsIgnored(t *testing.T) {
+	receipt, err := deliver(t.Context(), newClient(t, origin, reply(typeJSON, `{"ProvideResults": [{"AdvisoryTTL": 86400000}]}`)), 1)
+	require.NoError(t, err)
+	assert.Zero(t, receipt.TTL)
+}
+
+func TestSecretsStayWithTheEndpoint(t *testing.T) {
+	for elsewhere, keeps := range map[string]bool{
+		origin: true, "http://other.example": false, "http://sub.router.example": false, origin + ":81": false, "https://router.example": false,
+	} {
+		c := newClient(t, origin+"/s3cret-path", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if r.URL.Path != "/moved" {
+				assert.Equal(t, "Token s3cret", r.Header.Get("X-Key"))
+				http.Redirect(w, r, elsewhere+"/moved", http.StatusTemporaryRedirect)
+				return
+			}
+			assert.Equal(t, keeps, strings.Contains(fmt.Sprint(r.Header), "s3cret"), elsewhere)
+			http.Error(w, "who is\n\x1b[31ms3cret?", http.StatusForbidden)
+		}))
+		_, err := find(t.Context(), c)
+		assert.EqualError(t, err, "HTTP 403 Forbidden: who is [31m[hidden]?")
+	}
+}
+
+func TestARedirectDoesNotTurnAWriteIntoARead(t *testing.T) {
+	_, err := deliver(t.Context(), newClient(t, origin, http.RedirectHandler("/login", http.StatusFound)), 1)
+	assert.ErrorIs(t, err, errRedirect)
+}
