@@ -14,6 +14,7 @@ import (
 	"net/url"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
@@ -65,6 +66,7 @@ type Client struct {
 	transport *http.Transport
 	http      *http.Client
 	secrets   *strings.Replacer
+	closed    atomic.Bool
 	announcing
 
 	mu sync.Mutex
@@ -96,8 +98,9 @@ func New(config Config) (*Client, error) {
 	return c, nil
 }
 
-// Close drops the idle connections.
+// Close refuses further calls, and drops each connection once it is idle.
 func (c *Client) Close() error {
+	c.closed.Store(true)
 	c.transport.CloseIdleConnections()
 	return nil
 }
@@ -144,6 +147,9 @@ func (c *Client) do(ctx context.Context, r request) (*http.Response, error) {
 		}
 		if !lookup.Sleep(ctx, pause) {
 			return nil, context.Cause(ctx)
+		}
+		if c.closed.Load() {
+			return nil, errors.New("the router is closed")
 		}
 		response, err := c.attempt(ctx, r)
 		switch {
