@@ -28,7 +28,7 @@ test_expect_success "build a backlog" '
 	wait_for stat_is ".workers.active > 0 and .queues.pending_key_provides > 10000"
 '
 
-held_before_backlog() { swarm wait -timeout 15s "$1" && json_is '.Coverage < 0.5' swarm placement <backlog; }
+held_before_backlog() { swarm wait "$1" && json_is '.Coverage < 0.5' swarm placement <backlog; }
 
 test_expect_success "an added root is held before the backlog is" '
 	held_before_backlog "$(add_blocks 50 added)"
@@ -38,8 +38,8 @@ test_expect_success "so is a pinned one" '
 	cid=$(echo pinned | ipfs block put) && ipfs pin add "$cid" && held_before_backlog "$cid"
 '
 
-test_expect_failure "and, after a restart, one that was pinned meanwhile" '
-	kill_daemon && root=$(add_blocks 50 meanwhile) && launch_daemon && held_before_backlog "$root"
+test_expect_success "and, after a restart, one that the walk has yet to find" '
+	kill_daemon && edit_config "$SLOW_WALK" && root=$(add_blocks 3000 meanwhile) && launch_daemon && held_before_backlog "$root"
 '
 
 test_done

@@ -46,8 +46,8 @@ test_expect_success TMPFS "with room again, it recovers" '
 '
 
 test_expect_success TMPFS "what was stored before and after is sound" '
-	kill_daemon KILL && swarm reset && launch_daemon &&
-	json_is ".Destinations[0].State == \"provided\"" ipfs provide status --enc=json "$(tail -n 1 cids)" &&
+	kill_daemon KILL && launch_daemon &&
+	ipfs provide wait -r --timeout=60s "$root" | grep "^$(wc -l <cids) CIDs announced to wan$" &&
 	ipfs pin ls "$root" && ! grep damaged node.log
 '
 
