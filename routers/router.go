@@ -13,6 +13,7 @@ import (
 	"io"
 
 	dht "github.com/libp2p/go-libp2p-kad-dht"
+	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/core/routing"
 
 	"herald/configschema"
@@ -77,6 +78,8 @@ type DHT struct {
 	// router's GetClosestPeers, if it has that method.
 	Name   string
 	Router Router
+	// Protocol is the effective protocol ID.
+	Protocol protocol.ID
 	// Public tells a WAN DHT from a LAN DHT.
 	Public   bool
 	Standard *dht.IpfsDHT

@@ -27,10 +27,10 @@ type Stat struct {
 	LastErrorAt time.Time `json:",omitzero"`
 }
 
-// Stats returns a Stat for each router and each method that reaches it, parents
-// before their children. It does not block.
+// Stats returns a Stat for each router and each method that reaches it, from the
+// top down. It does not block.
 func (t *Tree) Stats() (stats []Stat) {
-	for _, n := range slices.Backward(t.nodes) {
+	for _, n := range t.topDown() {
 		for _, method := range configschema.Methods() {
 			if n.meters[method] == nil {
 				continue
@@ -48,6 +48,23 @@ func (t *Tree) Stats() (stats []Stat) {
 		}
 	}
 	return stats
+}
+
+// topDown lists the routers as a reader of the config meets them.
+func (t *Tree) topDown() (order []*node) {
+	var visit func(*node)
+	visit = func(n *node) {
+		if !slices.Contains(order, n) {
+			order = append(order, n)
+			for _, child := range n.children {
+				visit(child)
+			}
+		}
+	}
+	for _, method := range configschema.Methods() {
+		visit(t.methods[method])
+	}
+	return order
 }
 
 // Counter is a Router with figures of its own, such as the size of a table.

@@ -22,7 +22,7 @@ test_expect_success "DHT and sidecar: every key reaches both" '
 	init_node sidecar && join_swarm && use_sample dht-and-sidecar http://127.0.0.1:18080 web &&
 	launch_daemon && add_keys 300 sweep &&
 	swarm wait <keys && wait_for router_has web keys &&
-	ledger web | jq -c "del(.Keys)" && ledger_is web ".MostAtOnce == 1" &&
+	ledger_is web ".MostAtOnce == 1" &&
 	ipfs provide wait --timeout 60s &&
 	stat_is ".network.replication_factor == 20" && stat_is ".operations.past.keys_provided >= 300" --router sidecar
 '
@@ -55,6 +55,12 @@ test_expect_success "DHT and sidecar, legacy provider: provides and reprovides t
 	swarm wait <keys && router_has web keys && kill_daemon
 '
 
+test_expect_success "the legacy provider takes over what only the sidecar has confirmed" '
+	init_node switch && use_sample dht-and-sidecar http://127.0.0.1:18080 web && launch_daemon &&
+	add_keys 10 stranded && wait_for router_has web keys && kill_daemon &&
+	use_legacy && launch_daemon && connect_swarm && swarm wait -timeout 30s <keys && kill_daemon
+'
+
 for sweep in true false; do
 	test_expect_success "office LAN, SweepEnabled=$sweep: provides, and again each interval" '
 		use_swarm lan && init_node "office-$sweep" && join_swarm && use_sample office-lan &&
@@ -85,6 +91,12 @@ test_expect_success "documented spellings mean what they look like" '
 	finds_self && publishes && kill_daemon
 '
 
+test_expect_success "an old reframe config provides once it is migrated" '
+	use_swarm wan && init_node old && join_swarm && use_sample old-reframe http://127.0.0.1:18080 web &&
+	ipfs routing migrate --write && launch_daemon && add_keys 20 old &&
+	ipfs provide wait --timeout 60s && swarm wait <keys && router_has web keys && kill_daemon
+'
+
 join_both() {
 	use_swarm wan && edit_config --arg addresses "$(swarm bootstrap && use_swarm lan && swarm bootstrap)" \
 		'.Bootstrap = ($addresses | split("\n"))' && launch_daemon && use_swarm lan && connect_swarm && use_swarm wan && connect_swarm &&
@@ -94,6 +106,7 @@ join_both() {
 test_expect_success "a group for each method" '
 	init_node groups && use_sample group-per-method http://127.0.0.1:18080 web && join_both &&
 	add_keys 20 groups && swarm wait <keys && wait_for router_has web keys && use_swarm lan && swarm wait <keys &&
+	stat_is ".network.avg_holders == 20" && stat_is ".network.avg_holders == 5" --lan &&
 	finds_self && wait_for publishes && kill_daemon
 '
 

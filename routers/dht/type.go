@@ -63,5 +63,5 @@ func (r *router) Destinations(name string, mandatory func() bool) []provider.Des
 
 // DHT implements routers.DHTRouter.
 func (r *router) DHT() routers.DHT {
-	return routers.DHT{Public: r.public, Standard: r.kad, Sweep: r.sweep}
+	return routers.DHT{Protocol: r.protocol, Public: r.public, Standard: r.kad, Sweep: r.sweep}
 }

@@ -2,6 +2,7 @@ package commands
 
 import (
 	"context"
+	"maps"
 	"reflect"
 	"slices"
 	"strings"
@@ -12,6 +13,8 @@ import (
 	"github.com/libp2p/go-libp2p-kad-dht/dual"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"herald/configschema"
+	"herald/plugin/internal/wiring"
 	"herald/routers"
 )
 
@@ -59,6 +62,21 @@ func queryDHT(c call, tree *routers.Tree) error {
 		return c.proceedOn(d)
 	}
 	return c.proceedWith(func(view *core.IpfsNode) { view.DHT, view.DHTClient = nil, d.Router })
+}
+
+// statFirstLAN reads `provide stat --lan` as naming the first LAN DHT.
+func statFirstLAN(c call, tree *routers.Tree) error {
+	dhts := tree.DHTs(configschema.Provide)
+	i := slices.IndexFunc(dhts, func(d routers.DHT) bool { return !d.Public })
+	_, sweeping := wiring.Running(c.node)
+	_, named := c.req.Options[routerOption]
+	if lan, _ := c.req.Options[lanOption].(bool); lan && sweeping && !named && i >= 0 {
+		req := *c.req
+		req.Options = maps.Clone(req.Options)
+		req.Options[lanOption], req.Options[routerOption] = false, dhts[i].Name
+		c.req = &req
+	}
+	return c.proceed()
 }
 
 // statDHTs shows the DHTs named, or all, each under its name.

@@ -104,7 +104,7 @@ func writeRoutingStats(_ *cmds.Request, w io.Writer, stats *routingStats) error 
 		}
 		name := printable(s.Router)
 		fmt.Fprintf(&text, "%s\t%s\t%d\t%d\t%s\t%s\t%s\t%s\n", name, s.Method, s.Calls, s.Errors, mean, longest, hits, state)
-		if s.LastError != "" {
+		if s.LastError != "" && !strings.HasPrefix(s.LastError, `router "`) { // a group only repeats its routers
 			fmt.Fprintf(&problems, "  %s %s, %s: %s\n", name, s.Method, s.LastErrorAt.Local().Format(time.DateTime), printable(strings.ReplaceAll(s.LastError, "\n", "; ")))
 		}
 	}

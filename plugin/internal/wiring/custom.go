@@ -92,16 +92,25 @@ func ownTree(lifecycle fx.Lifecycle, n *network) *routers.Tree {
 	return n.tree
 }
 
-// treeDestinations puts DHTs first, public ones before the others.
-func treeDestinations(tree *routers.Tree) destinations {
-	ranks := map[string]int{}
-	for _, d := range tree.DHTs(configschema.Provide) {
-		if ranks[d.Name] = 1; d.Public {
-			ranks[d.Name] = 2
-		}
+// mainDHT is the first public DHT under the provide method, or else the first.
+func mainDHT(tree *routers.Tree) (routers.DHT, bool) {
+	if tree == nil {
+		return routers.DHT{}, false
 	}
+	dhts := tree.DHTs(configschema.Provide)
+	if len(dhts) == 0 {
+		return routers.DHT{}, false
+	}
+	return dhts[max(0, slices.IndexFunc(dhts, func(d routers.DHT) bool { return d.Public }))], true
+}
+
+// treeDestinations puts the main DHT first.
+func treeDestinations(tree *routers.Tree) destinations {
 	all := tree.Destinations()
-	slices.SortStableFunc(all, func(a, b provider.Destination) int { return ranks[b.Name] - ranks[a.Name] })
+	main, _ := mainDHT(tree)
+	if i := slices.IndexFunc(all, func(d provider.Destination) bool { return d.Name == main.Name }); i > 0 {
+		return slices.Concat(all[i:i+1], all[:i], all[i+1:])
+	}
 	return all
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/ipfs/kubo/core/node"
 	"github.com/ipfs/kubo/repo"
 	irouting "github.com/ipfs/kubo/routing"
+	dht "github.com/libp2p/go-libp2p-kad-dht"
 	routinghelpers "github.com/libp2p/go-libp2p-routing-helpers"
 	"github.com/multiformats/go-multihash"
 	"go.uber.org/fx"
@@ -110,7 +111,9 @@ func (l *legacy) fillBacklog(ctx context.Context) error {
 	}
 	// Without a DHT known to be the one that counts, take what none has confirmed.
 	var awaited []string
-	if l.network.dual != nil && l.network.wanIsMandatory() {
+	if d, ok := mainDHT(l.network.tree); ok {
+		awaited = []string{string(d.Protocol)}
+	} else if l.network.dual != nil && l.network.wanIsMandatory() {
 		awaited = []string{string(wanProtocol)}
 	}
 	err := l.backlog.Fill(ctx, func(add func(multihash.Multihash) error) error {
@@ -142,12 +145,14 @@ func (l *legacy) announce(ctx context.Context, keys []multihash.Multihash) error
 // canAnnounce waits for the DHT that counts, since the dual DHT settles for the
 // LAN while the WAN has no peers. A record without an address is refused unseen.
 func (l *legacy) canAnnounce() bool {
-	if l.network.dual == nil {
+	usable := func(d *dht.IpfsDHT) bool { return d.RoutingTable().Size() > 0 && len(d.FilteredAddrs()) > 0 }
+	switch d, custom := mainDHT(l.network.tree); {
+	case custom:
+		return usable(d.Standard)
+	case l.network.dual == nil:
 		return true
+	case l.network.wanIsMandatory():
+		return usable(l.network.dual.WAN)
 	}
-	dht := l.network.dual.LAN
-	if l.network.wanIsMandatory() {
-		dht = l.network.dual.WAN
-	}
-	return dht.RoutingTable().Size() > 0 && len(dht.FilteredAddrs()) > 0
+	return usable(l.network.dual.LAN)
 }
