@@ -30,9 +30,11 @@ var errQueryTimeout = fmt.Errorf("the look-up ran into QueryTimeout: %w", contex
 func (r *router) beginLookup(parent context.Context) (ctx context.Context, end func()) {
 	ctx, cancel := context.WithCancelCause(parent)
 	unlink := context.AfterFunc(r.life, func() { cancel(errClosed) })
-	stopTimer := func() {}
+	stopTimer := func() bool { return false }
 	if r.queryTimeout > 0 {
-		ctx, stopTimer = context.WithTimeoutCause(ctx, r.queryTimeout, errQueryTimeout)
+		// A deadline would reach the streams an instant before the context, and the
+		// servers would be evicted for it.
+		stopTimer = time.AfterFunc(r.queryTimeout, func() { cancel(errQueryTimeout) }).Stop
 	}
 	return ctx, func() {
 		if errors.Is(context.Cause(ctx), errQueryTimeout) {

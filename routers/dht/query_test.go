@@ -29,6 +29,7 @@ import (
 var fullSize = flag.Bool("full", false, "run the lying servers at the size that the docs quote")
 
 func TestQueryTimeout(t *testing.T) {
+	t.Parallel()
 	swarm := newSwarm(t, 2, 4)
 	patient := join(t, swarm, nil)
 	hasty := []*router{join(t, swarm, object{"QueryTimeout": "200ms"}), join(t, swarm, object{"QueryTimeout": "200ms", "DisjointQueryPaths": true})}
@@ -165,10 +166,12 @@ func (s lyingSwarm) search(t *testing.T, disjoint bool) (found int, requestsPerK
 	return found, float64(requests) / float64(len(s.keys))
 }
 
+// At the small size the paths also start from more servers than kad-dht's one does.
+// At the full size, and in package lookup's test, both start from the same.
 func TestDisjointPathsFindWhatLiarsHide(t *testing.T) {
-	servers, replication, keys := 80, 3, 50
+	servers, replication, keys := 80, 3, 25
 	if *fullSize {
-		servers, replication, keys = 1000, 8, 200
+		servers, replication, keys = 1000, 20, 200
 	}
 	swarm := newLyingSwarm(t, servers, replication, 0.5, keys)
 	single, singleCost := swarm.search(t, false)

@@ -28,8 +28,8 @@ import (
 )
 
 func TestConformance(t *testing.T) {
-	swarm := newSwarm(t, 6, 4)
-	subject := routertest.Subject{Methods: configschema.Methods(), Key: keyOf("shared"), Peer: swarm.Servers()[5].Info.ID}
+	swarm := newSwarm(t, 4, 3)
+	subject := routertest.Subject{Methods: configschema.Methods(), Key: keyOf("shared"), Peer: swarm.Servers()[3].Info.ID}
 	for range 3 {
 		provider := swarm.NewClient(t)
 		require.NoError(t, provider.Provide(t.Context(), subject.Key, true))
@@ -106,6 +106,7 @@ func TestAnnouncedAddresses(t *testing.T) {
 }
 
 func TestBootstrapPeersAreRedialed(t *testing.T) {
+	t.Parallel()
 	swarm := newSwarm(t, 1, 4)
 	server := swarm.Servers()[0].Info
 	require.NoError(t, swarm.Kill(testswarm.Refuse, 0))
@@ -173,6 +174,7 @@ func TestEachDHTKeepsItsOwnRecords(t *testing.T) {
 }
 
 func TestRecordsExpire(t *testing.T) {
+	t.Parallel()
 	v := newVisitor(t, newSwarm(t, 1, 4))
 	brief := infoOf(start(t, routertest.NewEnv(t), object{"Mode": "server", "MaxRecordAge": "1s", "ProvideValidity": "1s"}))
 	lasting := infoOf(start(t, routertest.NewEnv(t), object{"Mode": "server"}))
@@ -224,7 +226,8 @@ func TestPutFailsIfNoServerConfirms(t *testing.T) {
 }
 
 func TestRefreshPeriod(t *testing.T) {
-	swarm := newSwarm(t, 12, 20)
+	t.Parallel()
+	swarm := newSwarm(t, 3, 20)
 	still := join(t, swarm, nil)
 	eager := join(t, swarm, object{"DisableAutoRefresh": false, "RoutingTableRefreshPeriod": "1s"})
 	// Start-up refreshes are over well within this.

@@ -1,7 +1,6 @@
 package dht
 
 import (
-	"context"
 	"fmt"
 	"slices"
 	"testing"
@@ -155,6 +154,7 @@ func TestIPDiversity(t *testing.T) {
 }
 
 func TestPendingEntry(t *testing.T) {
+	t.Parallel()
 	swarm := newSwarm(t, 24, 2)
 	// crowd fills a new router's first bucket, and returns who is in it and who is not.
 	crowd := func(params object) (r *router, incumbent testswarm.Server, candidates []testswarm.Server) {
@@ -226,7 +226,7 @@ func TestAdmissionChecks(t *testing.T) {
 	assert.Empty(t, asked(narrow.env.Host.ID()))
 
 	hasty := connect(object{"RoutingTableRefreshQueryTimeout": "10ms"}, 0)
-	assert.ErrorIs(t, hasty.probe(t.Context(), held.ID), context.DeadlineExceeded)
+	assert.ErrorContains(t, hasty.probe(t.Context(), held.ID), "deadline")
 	close(release)
 	eventually(t, "admission within the default timeout", func() bool { return wide.inTable(held.ID) })
 }

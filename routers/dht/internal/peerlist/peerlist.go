@@ -73,8 +73,12 @@ func (f Filter) Admits(info peer.AddrInfo) bool {
 	return !f.Deny.Has(info) && (f.Allow.Empty() || f.Allow.Has(info))
 }
 
-// MayDial tells whether any peer could be admitted at an address.
+// MayDial tells whether any peer could be admitted at an address, for a caller
+// that does not check the connection. A DNS name may lead into a denied range.
 func (f Filter) MayDial(addr multiaddr.Multiaddr) bool {
+	if _, err := manet.ToIP(addr); err != nil && len(f.Deny.ranges) > 0 {
+		return false
+	}
 	return len(f.Allow.ids) > 0 || len(f.Allow.ranges) == 0 || f.Allow.covers(addr)
 }
 

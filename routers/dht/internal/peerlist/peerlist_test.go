@@ -27,6 +27,7 @@ func TestRanges(t *testing.T) {
 		assert.Equal(t, admitted, filter.Admits(peer.AddrInfo{Addrs: []multiaddr.Multiaddr{multiaddr.StringCast(addr)}}), addr)
 	}
 	assert.False(t, filter.MayDial(multiaddr.StringCast("/ip4/192.168.0.1/tcp/1")))
+	assert.False(t, Filter{Deny: filter.Deny}.MayDial(multiaddr.StringCast("/dns4/example.com/tcp/1")))
 }
 
 func FuzzAdd(f *testing.F) {
