@@ -110,8 +110,15 @@ func joinAs(t *testing.T, env routers.Env, swarm *testswarm.Swarm, params object
 		"DisableAutoRefresh": true,
 	}, params))
 	eventually(t, "a server in the table", func() bool { return r.kad.RoutingTable().Size() > 0 })
-	<-r.kad.RefreshRoutingTable()
+	refresh(t, r)
 	return r
+}
+
+// refresh waits for a refresh, which fails on an empty table and under a short timeout.
+func refresh(t *testing.T, r *router) {
+	if err := <-r.kad.RefreshRoutingTable(); err != nil {
+		t.Log(err)
+	}
 }
 
 func addrsOf(peers ...peer.AddrInfo) (addrs []string) {

@@ -159,7 +159,7 @@ func TestPendingEntry(t *testing.T) {
 	// crowd fills a new router's first bucket, and returns who is in it and who is not.
 	crowd := func(params object) (r *router, incumbent testswarm.Server, candidates []testswarm.Server) {
 		r = start(t, routertest.NewEnv(t), with(params, object{"BucketSize": 2, "DisableAutoRefresh": true}))
-		<-r.kad.RefreshRoutingTable() // so that the one at start is over
+		refresh(t, r) // so that the one at start is over
 		far := slices.DeleteFunc(swarm.Servers(), func(s testswarm.Server) bool { return !s.Live || r.bucketOf(s.Info.ID) != 0 })
 		require.GreaterOrEqual(t, len(far), 4)
 		for _, server := range far[:2] {
@@ -200,7 +200,7 @@ func TestAdmissionChecks(t *testing.T) {
 	asked := watchStreams(swarm)
 	connect := func(params object, servers ...int) *router {
 		r := start(t, routertest.NewEnv(t), with(params, object{"DisableAutoRefresh": true}))
-		<-r.kad.RefreshRoutingTable()
+		refresh(t, r)
 		for _, number := range servers {
 			require.NoError(t, r.env.Host.Connect(t.Context(), swarm.Servers()[number].Info))
 		}
