@@ -3,6 +3,7 @@
 test_description="BatchIPNS republishes names through the peer map"
 
 . "$(dirname "$0")/lib/provide.sh"
+. "$(dirname "$0")/lib/routers.sh"
 . "$(dirname "$0")/lib/test-lib.sh"
 
 # Lifts Kubo's least RepublishPeriod of a minute.
@@ -11,11 +12,17 @@ export DEBUG=true
 set_batch() { edit_config ".Plugins.Plugins.herald.Config.BatchIPNS = $1"; }
 
 # publish_offline ALIAS [FLAGS of key gen]: only a republisher can get this name to a server.
-publish_offline() { ipfs key gen "$@" >>names && ipfs name publish --allow-offline --key="$1" "$target" >/dev/null; }
+publish_offline() {
+	target=/ipfs/$(put_block target) && ipfs key gen "$@" >>names &&
+		ipfs name publish --allow-offline --key="$1" "$target" >/dev/null
+}
 
 resolves() { test "$(on "$1" ipfs name resolve --nocache --dht-record-count=1 --dht-timeout=5s "$2")" = "$3"; }
 all_resolve() { while read -r name; do wait_for resolves "$1" "$name" "$target" || return; done <names; }
 outlet_is() { json_is ".Destinations[] | select(.Name == \"$1\") | $2" ipfs name stat --enc=json; }
+
+# dht_router true|false: prints the entry of a public or a LAN DHT.
+dht_router() { jq -n --argjson public "$1" '{Type: "dht", Parameters: {Mode: "client", PublicIPNetwork: $public}}'; }
 
 # entry_of NODE NAME FIELD: reads the record that the node finds.
 entry_of() { on "$1" ipfs name get "$2" | on "$1" ipfs name inspect --enc=json | jq -r ".Entry.$3"; }
@@ -25,7 +32,7 @@ test_expect_success "set up a stock client, a delegated publisher and names that
 	start_swarm -servers 30 &&
 	init_node client && set_plugin off && join_swarm && launch_daemon --routing=dhtclient &&
 	init_node delegate && launch_daemon --offline && delegate=$(cat "$IPFS_PATH/gateway") &&
-	init_node && target=/ipfs/$(put_block target) &&
+	init_node &&
 	publish_offline one && publish_offline two && publish_offline rsa --type=rsa &&
 	ipfs key gen unpublished && first=$(head -n 1 names)
 '
@@ -67,6 +74,28 @@ test_expect_success "dead servers are replaced, and a failing publisher is repor
 	grep "republishing IPNS names to other routers" node.log &&
 	before=$(entry_of client "$first" Validity) && wait_for validity_changed "$first" "$before" &&
 	kill_daemon
+'
+
+test_expect_success "under custom routing, only the routers under put-ipns get records" '
+	on client kill_daemon && stop_swarm && start_swarm -servers 5 -seed 1 &&
+	start_swarm unused -servers 5 -seed 2 -protocol lan && start_router publisher &&
+	init_node custom && rm names && publish_offline one && publish_offline rsa --type=rsa && set_batch true &&
+	route_all lan && add_router wan "$(dht_router true)" && add_router lan "$(dht_router false)" &&
+	add_router publisher "$(http_router publisher)" && add_router both "$(group parallel wan publisher)" &&
+	route put-ipns both && use_swarm swarm && join_swarm && launch_daemon && use_swarm unused && connect_swarm &&
+	wait_for outlet_is wan ".Sent == 2" && wait_for outlet_is "other routers" ".Sent == 2 and .Failed == 0" &&
+	json_is ".PutValue == 0" swarm report && use_swarm swarm && json_is ".PutValue == 3 * 5" swarm report &&
+	curl -fsS -H "Accept: application/vnd.ipfs.ipns-record" "$(url_of publisher)/routing/v1/ipns/$(head -n 1 names)" >record &&
+	ipfs name inspect record | grep "$target" && kill_daemon
+'
+
+test_expect_success "the only server of a network serves its renewed names, and pubsub gets them" '
+	init_node lone && rm names && publish_offline one && set_batch true &&
+	before=$(entry_of lone "$(cat names)" Validity) && launch_daemon --routing=dhtserver --enable-namesys-pubsub &&
+	wait_for outlet_is "other routers" ".Sent == 1" && ipfs name pubsub subs | grep -f names &&
+	lone=$(ipfs id -f "<addrs>" | head -n 1) && use_node client &&
+	edit_config --arg lone "$lone" ".Bootstrap = [\$lone]" && launch_daemon --routing=dhtclient &&
+	wait_for validity_changed "$(cat names)" "$before"
 '
 
 test_done

@@ -31,7 +31,7 @@ func (n *network) handOverOnStop(lifecycle fx.Lifecycle) {
 	lifecycle.Append(fx.StopHook(func(ctx context.Context) {
 		var awaited []string
 		to := n.stockDHTs()
-		if n.hasStockRouting() && n.wanIsMandatory() {
+		if n.dual != nil && n.wanIsMandatory() {
 			awaited, to = []string{string(wanProtocol)}, to[:1]
 		}
 		reading, cancel := context.WithTimeout(ctx, handOverTime)
@@ -55,11 +55,6 @@ func (n *network) handOverOnStop(lifecycle fx.Lifecycle) {
 	}))
 }
 
-// hasStockRouting is false under custom routing, where stock's sweep announces nothing.
-func (n *network) hasStockRouting() bool {
-	return n.dual != nil && n.config.Routing.Type.WithDefault(config.DefaultRoutingType) != "custom"
-}
-
 // stockDHTs are those that stock would sweep with this config, the public one first.
 func (n *network) stockDHTs() []migrations.StockDHT {
 	if n.config.Routing.AcceleratedDHTClient.WithDefault(config.DefaultAcceleratedDHTClient) {
@@ -77,7 +72,8 @@ func (n *network) takeOverFromStock(lifecycle fx.Lifecycle, p *provider.Provider
 		Interval: n.Provider.Interval,
 		Resume:   n.Provider.Resume,
 	}
-	if n.hasStockRouting() {
+	// Under custom routing stock announces nothing, so its history is of other places.
+	if n.dual != nil {
 		if takeOver.Trusted = n.stockDHTs(); n.wanIsMandatory() {
 			takeOver.Trusted = takeOver.Trusted[:1]
 		}
