@@ -19,7 +19,7 @@ new_once() { root=$(add_blocks 30 "$1" --pin=false) && dag_cids "$root" >"$1" &&
 
 # Stock misplaces records, so any holder will do.
 announced() { cat "$@" | swarm wait -coverage 0; }
-# Roots may catch up ahead of their slot, so only leaves count.
+# A root catches up ahead of its slot, so only the leaves count.
 none_announced() { tail -n +2 "$1" | unannounced; }
 stored() { ipfs diag datastore count "$1"; }
 stock_is_idle() { stat_is '.workers.active == 0 and .queues.pending_region_reprovides == 0'; }

@@ -86,8 +86,10 @@ func (n *network) takeOverFromStock(lifecycle fx.Lifecycle, p *provider.Provider
 			found, err := takeOver.Run(ctx, p)
 			reportInheritance(found)
 			if found.Queued+found.Adopted > 0 {
-				// The waiting walk began before these keys came, so it cannot remove any.
-				err = errors.Join(err, p.RefreshSchedule())
+				// The waiting walk began before these keys came. It would queue those
+				// not yet indexed, which Status waits for, and it can remove none.
+				_, unindexed := p.Status(ctx, nil)
+				err = errors.Join(err, unindexed, p.RefreshSchedule())
 			}
 			return err
 		})
