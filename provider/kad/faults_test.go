@@ -292,6 +292,12 @@ func TestHearsayPassesTheFilters(t *testing.T) {
 		"query": {func(c *kad.Config) {
 			c.QueryFilter = func(info peer.AddrInfo) bool { return info.ID != servers[9].Info.ID }
 		}, 11},
+		"query, for a server of the routing table": {func(c *kad.Config) {
+			c.QueryFilter = func(info peer.AddrInfo) bool {
+				return info.ID != servers[9].Info.ID
+			}
+			c.Seeds = func() []peer.ID { return []peer.ID{servers[0].Info.ID, servers[9].Info.ID} }
+		}, 11},
 		"address":      {func(c *kad.Config) { c.AddrFilter = func([]multiaddr.Multiaddr) []multiaddr.Multiaddr { return nil } }, 1},
 		"IP diversity": {func(c *kad.Config) { c.MaxPeersPerIPGroup = 3 }, 1},
 	} {

@@ -48,6 +48,11 @@ func (n *hostNetwork) Open(ctx context.Context, server peermap.Contact, options 
 	if err != nil {
 		return nil, err
 	}
+	// A server may have been named at one address and reached at another.
+	if allowed := n.config.QueryFilter; allowed != nil && !allowed(dialer.host.Peerstore().PeerInfo(server.ID)) {
+		lease.release()
+		return nil, fmt.Errorf("%w: the query filter refuses %s", courier.ErrDial, server.ID)
+	}
 	return &conn{network: n, lease: lease, server: server.ID, urgent: options.Urgent, dialect: n.dialectOf(server.ID)}, nil
 }
 
