@@ -33,6 +33,8 @@ import (
 type Report struct {
 	// Announcements counts the accepted ones; Pending ones are yet to be followed.
 	Announcements, Pending int
+	// Publisher is the first address in the last one.
+	Publisher string
 	// Head is the last advertisement that was ingested, and Addrs are its addresses.
 	Head  cid.Cid
 	Addrs []string
@@ -143,7 +145,11 @@ func (x *Indexer) takeAnnouncement(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return
 	}
-	x.update(func(r *Report) { r.Announcements++; r.Pending++ })
+	x.update(func(r *Report) {
+		r.Announcements++
+		r.Pending++
+		r.Publisher = publisher.Addrs[0].String()
+	})
 	select {
 	case x.announced <- publisher:
 		w.WriteHeader(http.StatusNoContent)
@@ -161,8 +167,8 @@ func readAnnouncement(r *http.Request) (peer.AddrInfo, error) {
 		return peer.AddrInfo{}, err
 	}
 	publishers, err := peer.AddrInfosFromP2pAddrs(addrs...)
-	if err != nil || len(publishers) != 1 {
-		return peer.AddrInfo{}, errors.Join(errors.New("it must name one publisher"), err)
+	if err != nil || len(publishers) != 1 || len(publishers[0].Addrs) == 0 {
+		return peer.AddrInfo{}, errors.Join(errors.New("it must name one publisher and its address"), err)
 	}
 	return publishers[0], nil
 }
