@@ -22,7 +22,10 @@ var Plugins = []plugin.Plugin{newHerald()}
 
 type herald struct{}
 
-var _ plugin.PluginFx = (*herald)(nil)
+var (
+	_ plugin.PluginFx             = (*herald)(nil)
+	_ plugin.PluginDaemonInternal = (*herald)(nil)
+)
 
 // newHerald runs before main, which is a plugin's only chance to extend the
 // command line: Kubo parses it, and prints help, before it loads any plugin.
@@ -40,6 +43,12 @@ func (*herald) Version() string { return version.Herald }
 // setting: an error here would block the `ipfs config` that could mend it.
 func (*herald) Init(*plugin.Environment) error {
 	commands.Activate()
+	return nil
+}
+
+// Start runs in the daemon, once its node is up.
+func (*herald) Start(node *core.IpfsNode) error {
+	commands.WatchDaemon(node)
 	return nil
 }
 

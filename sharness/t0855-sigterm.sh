@@ -47,8 +47,17 @@ test_expect_success "all of it goes out after a restart" '
 	edit_config "del(.Plugins.Plugins.herald)" && launch_daemon && all_delivered silent walked
 '
 
+stalled_add() { { blocks_data 20000 stalled && sleep 20; } | ipfs add --quieter --raw-leaves --chunker=size-32; }
+
+test_expect_success "with a client stalled in its upload" '
+	background stalled stalled_add &&
+	wait_for stat_is ".schedule.keys > 5000" &&
+	terminate
+'
+
 # On pebble, Kubo itself panics here, with or without the plugin.
 test_expect_success "during an add" '
+	init_leveldb_node adder && join_swarm && launch_daemon &&
 	background add endless_add &&
 	wait_for stat_is ".schedule.keys > 5000" &&
 	terminate

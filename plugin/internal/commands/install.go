@@ -63,6 +63,7 @@ var activateOnce = sync.OnceFunc(func() {
 	around(withHerald(syncOrFail), storingCommands...)
 	around(withHerald(syncOrLog), fetchingCommands...)
 	guardConfig()
+	around(despiteStalledClients, "daemon")
 })
 
 // find returns the command at a path such as "provide stat". Paths are constants
