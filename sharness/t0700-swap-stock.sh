@@ -9,7 +9,7 @@ test_description="Swapping between stock Kubo and Herald leaves no key unannounc
 run_as() { set_plugin "$1" && join_swarm && swarm reset && launch_daemon; }
 
 # strand_as on|off: starts it with a peer, so that provide once works, but no DHT server.
-strand_as() { set_plugin "$1" && start_stranded && ipfs swarm connect "$bystander"; }
+strand_as() { set_plugin "$1" && start_stranded && xargs ipfs swarm connect <bystander.addr; }
 
 # new_blocks NAME COUNT: pins blocks and lists them in the file NAME.
 new_blocks() { root=$(add_blocks "$2" "$1" --fast-provide-root=false --fast-provide-dag) && dag_cids "$root" >"$1"; }
@@ -27,7 +27,7 @@ stock_is_idle() { stat_is '.workers.active == 0 and .queues.pending_region_repro
 test_expect_success "set up" '
 	start_swarm -servers 5 &&
 	init_node bystander && launch_daemon --routing=none &&
-	bystander=$(ipfs id -f "<addrs>" | head -n 1)
+	ipfs id -f "<addrs>" | head -n 1 >bystander.addr
 '
 
 for profile in flatfs pebbleds; do

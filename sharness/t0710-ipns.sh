@@ -69,11 +69,11 @@ test_expect_success "each period extends the records and keeps their sequence nu
 '
 
 test_expect_success "dead servers are replaced, and a failing publisher is reported" '
-	on delegate kill_daemon && swarm kill $(seq 15 29) &&
-	wait_for outlet_is "other routers" ".Failed > 0" &&
-	grep "republishing IPNS names to other routers" node.log &&
-	before=$(entry_of client "$first" Validity) && wait_for validity_changed "$first" "$before" &&
-	kill_daemon
+	kill_daemon && on delegate kill_daemon && swarm kill $(seq 20 29) && swarm reset &&
+	edit_config ".Ipns.RepublishPeriod = \"\"" && launch_daemon &&
+	wait_for outlet_is dht ".Sent == 4" && json_is ".PutValue == 5 * 20" swarm report &&
+	wait_for outlet_is "other routers" ".Failed > 0 and .Waiting == 4" &&
+	grep "republishing IPNS names to other routers" node.log && kill_daemon
 '
 
 test_expect_success "under custom routing, only the routers under put-ipns get records" '
