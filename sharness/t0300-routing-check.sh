@@ -17,6 +17,12 @@ test_expect_success "a file is checked with no repo" '
 	test_must_fail ipfs routing check 2>err && has_all err "ipfs init"
 '
 
+test_expect_success "the file may be a link, a pipe or standard input" '
+	mkdir links && cp "$SAMPLES/office-lan.json" links/real && ln -s real links/link &&
+	ipfs routing check links/link && ipfs routing tree <(cat links/real) >out && has_all out "office (dht)" &&
+	ipfs routing check - <links/real
+'
+
 test_expect_success "--enc=json gives one document, and the same exit status" '
 	test_expect_code 1 ipfs routing check --enc=json "$SAMPLES/old-reframe.json" >out &&
 	jq -es "length == 1 and .[0].Valid == false and (.[0].Problems | length) == 2" out &&

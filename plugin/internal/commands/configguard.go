@@ -28,6 +28,7 @@ func guardConfig() {
 	around(withRepo(func(c repoCall) error { return c.proceed() }), rewritingCommands...)
 	around(withRepo(getOrSet), "config")
 	around(withRepo(replaceConfig), "config replace")
+	find("config replace").PreRun = followLink
 	around(checkAfterEdit, "config edit")
 	around(initWithRouters, "init")
 	reportProblems(find("config"), find("config replace"))
@@ -186,18 +187,6 @@ func takeIncoming(req *cmds.Request, root string) (routingconfig.Incoming, error
 		req.Files = oneFile(incoming.ForKubo())
 	}
 	return incoming, err
-}
-
-func readFileArgument(req *cmds.Request) ([]byte, error) {
-	if req.Files == nil {
-		return nil, errors.New("expected a file argument")
-	}
-	file, err := cmdenv.GetFileArg(req.Files.Entries())
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = file.Close() }()
-	return jsondoc.ReadAll(file)
 }
 
 func checkAfterEdit(next cmds.Function) cmds.Function {

@@ -7,7 +7,6 @@ import (
 	"strings"
 	"sync/atomic"
 
-	"github.com/ipfs/boxo/files"
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	"github.com/ipfs/kubo/core/commands/cmdenv"
 	"github.com/ipfs/kubo/repo/fsrepo"
@@ -85,8 +84,4 @@ func initForDaemon(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environ
 		initReq.Files = oneFile(text)
 	}
 	return find("init").Run(&initReq, res, env)
-}
-
-func oneFile(text []byte) files.Directory {
-	return files.NewMapDirectory(map[string]files.Node{"config": files.NewBytesFile(text)})
 }

@@ -52,6 +52,7 @@ path, cause and mend. It needs no daemon and changes nothing. The exit status is
 `,
 		},
 		Arguments: []cmds.Argument{fileArgument()},
+		PreRun:    followLink,
 		Run: func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
 			plan, problems, err := loadRequested(req, env)
 			if err != nil {

@@ -43,6 +43,7 @@ A router's defaults are shown where it first appears. Secrets are hidden.
 `,
 		},
 		Arguments: []cmds.Argument{fileArgument()},
+		PreRun:    followLink,
 		Run: func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
 			plan, problems, err := loadRequested(req, env)
 			if err != nil {
