@@ -5,6 +5,9 @@ test_description="Look-ups through groups, caches and static routers, and ipfs r
 . "$(dirname "$0")/lib/routers.sh"
 . "$(dirname "$0")/lib/test-lib.sh"
 
+# Set by the first test.
+root="" source=""
+
 finds_source() { ipfs routing findprovs "$root" >found && test "$(cat found)" = "$source"; }
 is_skipped() { finds_source && routing_is one find-providers ".Skipped"; }
 is_back() { finds_source && routing_is one find-providers ".Skipped | not"; }

@@ -157,13 +157,13 @@ func TestARefusalBacksOff(t *testing.T) {
 	for _, handler := range []http.Handler{http.NotFoundHandler(), reply("text/html", "<h1>Welcome</h1>"), reply(typeJSON, `{"ProvideResults": []}`)} {
 		synctest.Test(t, func(t *testing.T) {
 			c := newClient(t, origin, handler)
-			for _, minutes := range []time.Duration{1, 2, 4, 8, 16, 32, 60, 60} {
+			for _, minutes := range []float64{1, 2, 4, 8, 16, 32, 60, 60} {
 				var retry *provider.RetryError
 				for range 2 {
 					_, err := deliver(t.Context(), c, 1)
 					require.ErrorAs(t, err, &retry)
 					require.ErrorIs(t, err, errRefused)
-					assert.Equal(t, minutes*time.Minute, retry.After)
+					assert.Equal(t, minutes, retry.After.Minutes())
 				}
 				time.Sleep(retry.After)
 			}
