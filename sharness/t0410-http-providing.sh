@@ -73,6 +73,8 @@ test_expect_success "none switches providing and publishing off, and says so" '
 	init_node silent && route_all off && add_router off "{\"Type\": \"none\"}" && launch_daemon &&
 	root=$(add_blocks 5 silent --fast-provide-wait) &&
 	fails_with "provide is switched off" ipfs provide once "$root" &&
+	fails_with "provide is switched off" ipfs provide wait && fails_with "provide is switched off" ipfs provide stat &&
+	fails_with "provide is switched off" ipfs routing reprovide &&
 	fails_with "put-ipns is switched off" ipfs name publish "$root" &&
 	ipfs routing findprovs "$root" >found && test_must_be_empty found && kill_daemon
 '

@@ -72,20 +72,24 @@ func rootsThroughTree(c call, tree *routers.Tree) error {
 	})
 }
 
+// refuseIfSwitchedOff names the cause, where Kubo would blame the provider.
+func refuseIfSwitchedOff(c call, tree *routers.Tree) error {
+	if len(tree.Announcers()) == 0 {
+		return errors.New("Routing.Methods.provide is switched off by a router of type none")
+	}
+	return c.proceed()
+}
+
 // provideWithoutPeers replaces Kubo's test of whether a node needs peers to
 // provide, which knows only its own router types and spellings.
 func provideWithoutPeers(c call, tree *routers.Tree) error {
-	announcers := len(tree.Announcers())
-	if announcers == 0 {
-		return errors.New("cannot provide: Routing.Methods.provide is switched off by a router of type none")
-	}
 	cfg, err := c.node.Repo.Config()
 	if err != nil {
 		return err
 	}
 	shown := *cfg
 	shown.Routing.Routers, shown.Routing.Methods = nil, nil
-	if announcers > len(tree.DHTs(configschema.Provide)) {
+	if len(tree.Announcers()) > len(tree.DHTs(configschema.Provide)) {
 		shown.Routing.Routers = config.Routers{"any": {Router: config.Router{Type: config.RouterTypeHTTP}}}
 		shown.Routing.Methods = config.Methods{config.MethodNameProvide: {RouterName: "any"}}
 	}

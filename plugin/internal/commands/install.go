@@ -54,6 +54,8 @@ var activateOnce = sync.OnceFunc(func() {
 	around(withTree(failWithRouters), "routing findprovs", "routing findpeer", "routing get", "name resolve", "name get")
 	around(withTree(rootsThroughTree), "routing provide", "add", "dag import", "pin add", "pin update")
 	around(withTree(provideWithoutPeers), "routing provide", "provide once")
+	around(withTree(refuseIfSwitchedOff), "routing provide", "routing reprovide", "provide once", "provide wait", "provide status")
+	around(withTree(refuseIfSwitchedOff), statCommands...)
 	around(withTree(statFirstLAN), statCommands...)
 	around(withTree(statDHTs), "stats dht")
 	around(withTree(queryDHT), "dht query")
