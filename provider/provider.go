@@ -158,7 +158,8 @@ func (p *Provider) ask(op store.Op, keys []multihash.Multihash) error {
 }
 
 // Adopt keeps keys that another provider announced recently, without queueing
-// them: each goes out at its region's next slot. Call it before Start.
+// them: each goes out at its region's next slot. The first walk must not
+// come before, or it queues them.
 func (p *Provider) Adopt(ctx context.Context, keys ...multihash.Multihash) error {
 	return errors.Join(p.store.Add(store.Adopt, keys), p.store.Sync(ctx))
 }

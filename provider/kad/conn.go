@@ -23,6 +23,8 @@ import (
 const (
 	// windowBytes is the most that is written before a receipt is awaited.
 	windowBytes = 48 << 10
+	// shortRecordBytes is about the size of a record with one address.
+	shortRecordBytes = 96
 	// streamIdle is well within the 10 s after which JS servers drop a stream.
 	streamIdle = 5 * time.Second
 )
@@ -54,13 +56,22 @@ type window struct {
 }
 
 func (c *conn) Exchange(ctx context.Context, request courier.Request) (courier.Reply, error) {
-	buffer := pool.Get(min(64<<10, 1024+128*len(request.Announce)))
+	dialer := c.network.config.Dialer
+	size := min(dialer.windowBytes, shortRecordBytes*len(request.Announce))
+	if size > 0 && !c.urgent {
+		landed, err := dialer.flight.board(ctx, size)
+		if err != nil {
+			return courier.Reply{}, err
+		}
+		defer landed()
+	}
+	buffer := pool.Get(size + 1024)
 	defer pool.Put(buffer)
 	w, err := c.compose(buffer[:0], request)
 	if err != nil {
 		return courier.Reply{}, err
 	}
-	if err := c.network.config.Dialer.upload.wait(ctx, len(w.frames), c.urgent); err != nil {
+	if err := dialer.upload.wait(ctx, len(w.frames), c.urgent); err != nil {
 		return courier.Reply{}, err
 	}
 

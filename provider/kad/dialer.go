@@ -37,6 +37,7 @@ type Limits struct {
 type Dialer struct {
 	host          host.Host
 	dials, upload *throttle
+	flight        flight
 	windowBytes   int
 	// A visit holds a place in one of these; both are nil for no limit.
 	places, urgentPlaces chan struct{}
@@ -51,6 +52,7 @@ func NewDialer(h host.Host, limits Limits) *Dialer {
 		host:        h,
 		dials:       newThrottle(limits.MaxDialsPerSecond),
 		upload:      newThrottle(float64(limits.MaxUploadBytesPerSecond)),
+		flight:      newFlight(limits.MaxConnections),
 		windowBytes: windowBytes,
 		links:       newLinkPool(h, limits.MaxConnections),
 	}

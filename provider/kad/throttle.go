@@ -2,9 +2,12 @@ package kad
 
 import (
 	"context"
+	"math"
+	"sync"
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
 	"golang.org/x/time/rate"
 
 	"herald/provider/internal/signal"
@@ -51,4 +54,36 @@ func (t *throttle) wait(ctx context.Context, amount int, urgent bool) error {
 		}
 	}
 	return nil
+}
+
+const (
+	// flightPerConnection and minFlight bound the records that await receipts.
+	// More would only sit in a queue, on the uplink, ahead of any root. At a
+	// round trip of 150 ms the minimum carries 10 MB/s.
+	flightPerConnection = 5 << 10
+	minFlight           = 1600 << 10
+	// flightTime is how long a window counts, so that a slow server holds up no other.
+	flightTime = 500 * time.Millisecond
+)
+
+// flight bounds the bytes that are written and not yet confirmed.
+type flight struct{ room *semaphore.Weighted }
+
+func newFlight(connections int) flight {
+	if connections == 0 {
+		return flight{semaphore.NewWeighted(math.MaxInt64)}
+	}
+	return flight{semaphore.NewWeighted(max(minFlight, int64(connections)*flightPerConnection))}
+}
+
+func (f flight) board(ctx context.Context, bytes int) (landed func(), err error) {
+	if err := f.room.Acquire(ctx, int64(bytes)); err != nil {
+		return nil, err
+	}
+	release := sync.OnceFunc(func() { f.room.Release(int64(bytes)) })
+	overdue := time.AfterFunc(flightTime, release)
+	return func() {
+		overdue.Stop()
+		release()
+	}, nil
 }
