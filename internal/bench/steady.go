@@ -31,6 +31,10 @@ func measureSteady(r *run) (figures, error) {
 	if err := r.awaitSteadyState(d, len(keys)); err != nil {
 		return nil, err
 	}
+	// Connections and memory left from the first burst are not the cycle's.
+	if err := r.pause(d.process, r.size.interval/6); err != nil {
+		return nil, err
+	}
 	warmUpPeak := d.peakMebibytes()
 
 	result, traffic, err := r.measureWindow(d.process, d.url, func() error { return r.pause(d.process, r.size.interval) })

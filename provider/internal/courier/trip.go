@@ -108,11 +108,7 @@ func (t *trip) nextRequest(patient bool) (Request, error) {
 		if t.lagging() {
 			return Request{}, fmt.Errorf("%w: %d of %d records in %s", errSlow, t.total-t.keys.Len(), t.total, t.spent.Round(time.Second))
 		}
-		t.buffer = t.buffer[:0]
-		for _, span := range t.keys.Head(window(s)) {
-			t.buffer = append(t.buffer, e.Keys[span.From:span.To]...)
-		}
-		request = e.request(t.buffer)
+		request = e.request(t.gather(t.keys.Head(window(s))))
 		// The receipt doubles as the server's account of its neighbours.
 		freshness := e.servers.Freshness
 		if e.Patience == 0 {
@@ -128,6 +124,18 @@ func (t *trip) nextRequest(patient bool) (Request, error) {
 		request.Timeout = e.pace.replyDeadline(s, e.config.SendTimeout)
 	}
 	return request, nil
+}
+
+// gather returns the keys of the spans, copying them only if they are apart.
+func (t *trip) gather(spans peermap.Spans) []keyspace.Key {
+	if len(spans) == 1 {
+		return t.errand.Keys[spans[0].From:spans[0].To]
+	}
+	t.buffer = slices.Grow(t.buffer[:0], spans.Len())
+	for _, span := range spans {
+		t.buffer = append(t.buffer, t.errand.Keys[span.From:span.To]...)
+	}
+	return t.buffer
 }
 
 // lagging reports whether the server has had its time. Until another has

@@ -74,7 +74,8 @@ type located struct {
 	ordinal int
 }
 
-// find returns the newest entry of each of the sorted keys, reading no page twice.
+// find returns the newest entry of each key, reading no page twice. The keys
+// are in order of position.
 func (s *Store) find(ctx context.Context, runs []*run, keys []keyspace.Key) ([]located, error) {
 	found := make([]located, len(keys))
 	for i, key := range keys {

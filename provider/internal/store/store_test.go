@@ -119,7 +119,7 @@ func exercise(t *testing.T, random *rand.Rand) {
 			add()
 			claim.Confirm(nil)
 		case 3: // walk a random subset, while more keys come
-			walk, err := s.BeginWalk(ctx, 300)
+			walk, err := s.BeginWalk(ctx, 30+random.IntN(300))
 			require.NoError(t, err)
 			seen := add()
 			for range universe {

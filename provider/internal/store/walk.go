@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -15,16 +16,31 @@ import (
 // bit per entry, so that an unchanged set costs no write at all. The runs that
 // it covers are not merged meanwhile. Only one may be open.
 type Walk struct {
-	store    *Store
-	resets   int
-	requests []request
-	size     int
-	arena    keyspace.Arena
+	store     *Store
+	resets    int
+	batchSize int
+	// held are up to limit keys that are yet to be looked up, and hashes their
+	// length-prefixed bytes.
+	held   []heldKey
+	hashes []byte
+	limit  int
 }
+
+type heldKey struct {
+	position keyspace.Position
+	offset   int
+}
+
+const (
+	// Keys come in no order, so each look-up of those held reads most pages.
+	// Holding an eighth of the index, up to maxHeldBatches, keeps that cheap.
+	heldShare      = 8
+	maxHeldBatches = 16
+)
 
 var errReset = errors.New("the key index was reset during the walk")
 
-// BeginWalk starts a comparison that holds batchSize keys at a time.
+// BeginWalk starts a comparison that reads and writes batchSize keys at a time.
 func (s *Store) BeginWalk(ctx context.Context, batchSize int) (*Walk, error) {
 	if err := s.Drain(ctx); err != nil {
 		return nil, err
@@ -51,28 +67,77 @@ func (s *Store) tryWalk(batchSize int) *Walk {
 	for _, r := range s.runs {
 		r.seen = make([]uint64, (r.entries+63)/64)
 	}
-	return &Walk{store: s, resets: s.resets, size: batchSize}
+	batches := min(max(1, int(s.manifest.Counts.live())/heldShare/batchSize), maxHeldBatches)
+	return &Walk{store: s, resets: s.resets, batchSize: batchSize, limit: batches * batchSize}
 }
 
 // Add keeps a key, and queues it if it is new.
 func (w *Walk) Add(ctx context.Context, key multihash.Multihash) error {
-	w.requests = append(w.requests, request{w.arena.Copy(keyspace.NewKey(key)), Keep})
-	if len(w.requests) < w.size {
+	if w.held == nil && w.limit > w.batchSize { // growing would leave as much again in garbage
+		w.held, w.hashes = make([]heldKey, 0, w.limit), make([]byte, 0, w.limit*(1+len(key)))
+	}
+	w.held = append(w.held, heldKey{keyspace.Locate(key), len(w.hashes)})
+	w.hashes = append(append(w.hashes, byte(len(key))), key...)
+	if len(w.held) < w.limit {
 		return nil
 	}
 	return w.Flush(ctx)
 }
 
+func (w *Walk) key(held heldKey) keyspace.Key {
+	hash, _, _ := cutKey(w.hashes[held.offset:])
+	return keyspace.Key{Position: held.position, Hash: hash}
+}
+
 // Flush stores the keys that Add still holds.
 func (w *Walk) Flush(ctx context.Context) error {
-	w.store.writeMu.Lock()
-	defer w.store.writeMu.Unlock()
-	if w.store.resets != w.resets {
-		return errReset
+	defer func() { w.held, w.hashes = w.held[:0], w.hashes[:0] }()
+	s := w.store
+	slices.SortFunc(w.held, func(a, b heldKey) int { return cmp.Compare(a.position, b.position) })
+	unknown := w.held[:0]
+	err := w.inBatches(w.held, func(batch []heldKey) error {
+		keys := make([]keyspace.Key, len(batch))
+		for i, held := range batch {
+			keys[i] = w.key(held)
+		}
+		found, err := s.find(ctx, s.runs, keys)
+		for i, f := range found {
+			if f.Flags&Kept != 0 {
+				f.run.markSeen(f.ordinal)
+			} else {
+				unknown = append(unknown, batch[i])
+			}
+		}
+		return err
+	})
+	if err != nil {
+		return err
 	}
-	err := w.store.apply(ctx, w.requests, nil)
-	w.requests = w.requests[:0]
-	return err
+	// New keys are stamped in the order of the walk, which keeps a DAG together.
+	slices.SortFunc(unknown, func(a, b heldKey) int { return a.offset - b.offset })
+	return w.inBatches(unknown, func(batch []heldKey) error {
+		requests := make([]request, len(batch))
+		for i, held := range batch {
+			requests[i] = request{w.key(held), Keep}
+		}
+		return s.apply(ctx, requests, nil)
+	})
+}
+
+// inBatches holds writeMu for one batch at a time.
+func (w *Walk) inBatches(keys []heldKey, use func([]heldKey) error) error {
+	for batch := range slices.Chunk(keys, w.batchSize) {
+		w.store.writeMu.Lock()
+		err := errReset
+		if w.store.resets == w.resets {
+			err = use(batch)
+		}
+		w.store.writeMu.Unlock()
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Complete declares that the stream was whole, and removes what it lacked. A
