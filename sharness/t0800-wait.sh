@@ -77,6 +77,16 @@ test_expect_success "under pinned, -r covers blocks that the next walk would bri
 	fails_with "Provide.Strategy does not cover it" ipfs provide wait "$(add_blocks 2 loose --pin=false)"
 '
 
+test_expect_success "and so does add && provide wait, for pins and for MFS" '
+	restart_with ".Provide.Strategy = \"pinned+mfs\"" && ipfs provide wait &&
+	pinned=$(add_blocks 50 job) && slow=$(add_blocks 50 slow --fast-provide-root=false) &&
+	filed=$(add_blocks 50 filed --pin=false) && ipfs files cp "/ipfs/$filed" /filed &&
+	loose=$(add_blocks 50 stray --pin=false) &&
+	ipfs provide wait &&
+	dag_cids "$pinned" | held_now && dag_cids "$slow" | held_now && dag_cids "$filed" | held_now &&
+	ipfs refs "$loose" >leaves && json_is ".Missing == 50" swarm placement <leaves
+'
+
 test_expect_success "under roots, -r skips the rest and announces none of it" '
 	restart_with ".Provide.Strategy = \"roots\"" &&
 	root=$(add_blocks 50 roots) &&

@@ -14,6 +14,7 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"herald/plugin/internal/strategy"
+	"herald/plugin/internal/wiring"
 	"herald/provider"
 )
 
@@ -83,12 +84,34 @@ func (c call) awaitingWalk(roots []cid.Cid, unknown []multihash.Multihash) (map[
 	if len(unknown) == 0 || c.settings.Provider.Interval == 0 {
 		return nil, nil
 	}
-	content := strategy.Content{Blockstore: c.node.Blockstore, Pinner: c.node.Pinning, MFS: c.node.FilesRoot}
-	selected, err := strategy.Selected(c.req.Context, content, c.settings.Strategy, roots, unknown)
+	selected, err := strategy.Selected(c.req.Context, c.content(), c.settings.Strategy, roots, unknown)
 	if err != nil {
 		return nil, fmt.Errorf("reading what Provide.Strategy covers: %w", err)
 	}
 	return selected, nil
+}
+
+// queueRecent queues now what the next walk would bring of new pins and of MFS.
+func (c call) queueRecent() error {
+	sweep, running := wiring.Running(c.node)
+	if !running || c.settings.Provider.Interval == 0 {
+		return nil
+	}
+	err := sweep.Recent.Hand(c.req.Context, c.content(), c.settings.Strategy, statusBatch, func(keys []multihash.Multihash) error {
+		unknown, err := c.unknownKeys(keys)
+		if err != nil {
+			return err
+		}
+		return c.provider.StartProviding(false, unknown...)
+	})
+	if err != nil {
+		return fmt.Errorf("queueing new content that Provide.Strategy covers: %w", err)
+	}
+	return nil
+}
+
+func (c call) content() strategy.Content {
+	return strategy.Content{Blockstore: c.node.Blockstore, Pinner: c.node.Pinning, MFS: c.node.FilesRoot}
 }
 
 // whyNotCovered explains a CID that neither the provider nor the next walk has.

@@ -43,7 +43,8 @@ func newWaitCommand() *cmds.Command {
 			Tagline: "Wait until CIDs are announced.",
 			ShortDescription: `
 Returns when the CIDs have their receipts from every mandatory destination.
-With no CID, waits for everything that is queued now.
+With no CID, waits for everything that is queued now, after queueing what
+Provide.Strategy covers of new pins and of MFS.
 
   ipfs add -r site && ipfs provide wait --timeout=10m
 
@@ -97,6 +98,8 @@ func (c call) awaitReceipts() (state waitEvent, err error) {
 		}
 	} else if recursive, _ := c.req.Options[recursiveOption].(bool); recursive {
 		return state, errors.New("--recursive needs a CID")
+	} else if err := c.queueRecent(); err != nil {
+		return state, err
 	}
 
 	state.Total = len(keys)

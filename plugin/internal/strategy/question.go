@@ -61,7 +61,7 @@ func Selected(ctx context.Context, content Content, strategy config.ProvideStrat
 		err = s.walk(ctx, visit)
 	}
 	// What lies behind a gap is not yielded by the provider's own walk either.
-	if _, gap := errors.AsType[gapError](err); gap || errors.Is(err, errAllFound) {
+	if isGap(err) || errors.Is(err, errAllFound) {
 		err = nil
 	}
 	return found, err

@@ -39,7 +39,7 @@ func Options(options []fx.Option) ([]fx.Option, error) {
 		fx.Provide(ownTree),
 		fx.Decorate(reportErrors, exposeDHT),
 		fx.Provide(newNetwork, newDialer, newDestinations),
-		fx.Decorate(chooseProvider, legacySystem, scratchKeystore),
+		fx.Decorate(chooseProvider, legacySystem, scratchKeystore, watchPins),
 		fx.Invoke(shunPublicBootstrap),
 		fx.Invoke(startProvider, startRepublisher),
 	)

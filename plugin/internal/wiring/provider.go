@@ -11,6 +11,7 @@ import (
 	boxoprovider "github.com/ipfs/boxo/provider"
 	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/go-datastore/namespace"
+	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core"
 	"github.com/ipfs/kubo/core/node"
 	"github.com/ipfs/kubo/core/node/helpers"
@@ -33,6 +34,8 @@ type Sweep struct {
 	Settings settings.Settings
 	// Names is nil unless IPNS names are republished in batches.
 	Names *names.Republisher
+	// Recent is what the strategy has gained since its last walk.
+	Recent strategy.Recent
 }
 
 // RefreshSchedule has nothing to do, since every stored key is scheduled. Kubo
@@ -68,6 +71,14 @@ func chooseProvider(ctx helpers.MetricsCtx, n *network, to destinations, router 
 	return &Sweep{Provider: p, Settings: n.Settings}, nil
 }
 
+// watchPins leaves the pinner alone where every block is queued as it is stored.
+func watchPins(pinner pin.Pinner, chosen node.DHTProvider) pin.Pinner {
+	if sweep, ok := chosen.(*Sweep); ok && sweep.Settings.Strategy&config.ProvideStrategyAll == 0 {
+		return sweep.Recent.Watching(pinner)
+	}
+	return pinner
+}
+
 // startIn is what the provider reads. It comes later than the provider, because
 // blockstore, pinner and MFS are built on that.
 type startIn struct {
@@ -86,7 +97,7 @@ type startIn struct {
 func startProvider(in startIn) {
 	switch chosen := in.Chosen.(type) {
 	case *Sweep:
-		startSweep(in, chosen.Provider)
+		startSweep(in, chosen.Provider, &chosen.Recent)
 	case *legacy:
 		closeOnStop(in.Lifecycle, "legacy-provider", chosen.Close)
 		in.Lifecycle.Append(fx.StartHook(func() { chosen.SetKeyProvider(in.StockKeys) }))
@@ -94,7 +105,7 @@ func startProvider(in startIn) {
 	}
 }
 
-func startSweep(in startIn, p *provider.Provider) {
+func startSweep(in startIn, p *provider.Provider, recent *strategy.Recent) {
 	repo := in.Network.repo.Datastore()
 	sources := strategy.Sources(strategy.Content{
 		Datastore:  repo,
@@ -106,7 +117,7 @@ func startSweep(in startIn, p *provider.Provider) {
 
 	in.Network.handOverOnStop(in.Lifecycle)
 	closeOnStop(in.Lifecycle, "herald-provider", p.Close)
-	sources.Strategy = in.Network.takeOverFromStock(in.Lifecycle, p, sources.Strategy)
+	sources.Strategy = in.Network.takeOverFromStock(in.Lifecycle, p, recent.Following(sources.Strategy))
 	in.Lifecycle.Append(fx.StartHook(func() { p.Start(sources) }))
 	runInBackground(in.Lifecycle, func(ctx context.Context) { in.Network.reviveLevelDB(ctx, p) })
 	runInBackground(in.Lifecycle, func(ctx context.Context) {
