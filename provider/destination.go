@@ -31,6 +31,9 @@ type Destination struct {
 	// Mandatory reports whether Wait needs this destination's receipts at
 	// present. Nil means always.
 	Mandatory func() bool
+	// Upkeep returns what keeps failing in the work that the destination does by
+	// itself between deliveries, or nil. It may be nil, and must not block.
+	Upkeep func() error
 	// Hidden keeps a helper destination out of reports, statuses and Wait.
 	Hidden bool
 }

@@ -20,6 +20,8 @@ type Report struct {
 	Stats stats.Stats
 	// Problem is why it is not delivering now, or empty.
 	Problem string
+	// Upkeep is what keeps failing between deliveries, or empty.
+	Upkeep string
 	// Behind is set when records will expire before they are sent again, and
 	// names what would mend that.
 	Behind string
@@ -81,6 +83,9 @@ func (d *driver) report() Report {
 	ledger, survey := d.ledger(), d.survey()
 	report := Report{Name: d.Name, Mandatory: d.mandatory(), Failures: map[string]int64{}}
 	maps.Copy(report.Failures, survey.Failures)
+	if d.Upkeep != nil {
+		report.Upkeep = describe(guard(d.Upkeep))
+	}
 
 	d.mu.Lock()
 	defer d.mu.Unlock()

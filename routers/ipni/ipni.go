@@ -59,6 +59,7 @@ func (r *router) Close() error { return r.close() }
 func (r *router) Destinations(name string, mandatory func() bool) []provider.Destination {
 	return []provider.Destination{{
 		Name: name, ID: "ipni", Mirror: r.publisher, SyncInterval: r.publisher.flushInterval, Mandatory: mandatory,
+		Upkeep: r.publisher.trouble,
 	}}
 }
 

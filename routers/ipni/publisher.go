@@ -67,6 +67,8 @@ type publisher struct {
 	syncing atomic.Bool
 	// unfetched is set while indexers seem unable to reach the node.
 	unfetched atomic.Bool
+	// failing has for each chore the failure that it keeps meeting, or nil.
+	failing []*atomic.Pointer[error]
 
 	stop  context.CancelFunc
 	loops sync.WaitGroup

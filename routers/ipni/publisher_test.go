@@ -20,6 +20,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"herald/internal/testindexer"
+	"herald/provider"
 	"herald/routers/routertest"
 )
 
@@ -149,7 +150,7 @@ func TestOddReplies(t *testing.T) {
 	require.EqualValues(t, 4, requests.Load())
 }
 
-func TestAddressChangeNeedsNoSync(t *testing.T) {
+func TestAddressChangeNeedsNoSyncAndItsRefusalIsReported(t *testing.T) {
 	x := testindexer.New(t)
 	cfg := testSettings(t, x.URL+"/announce")
 	var added atomic.Bool
@@ -169,6 +170,19 @@ func TestAddressChangeNeedsNoSync(t *testing.T) {
 	after := await(t, x, func(r testindexer.Report) bool { return len(r.Addrs) == 3 })
 	require.Equal(t, before.Ads+1, after.Ads)
 	require.Equal(t, before.Entries, after.Entries)
+
+	// The provider is not started, so it learns of a refusal through no Sync.
+	config := provider.DefaultConfig()
+	config.Datastore, config.Destinations = routertest.NewEnv(t).Datastore, (&router{publisher: p}).Destinations("index", nil)
+	idle, err := provider.New(t.Context(), config)
+	require.NoError(t, err)
+	defer idle.Close()
+	x.Refuse(true)
+	added.Store(false)
+	require.Eventually(t, func() bool { return strings.Contains(idle.Reports()[0].Upkeep, "503") }, patience, poll)
+	x.Refuse(false)
+	await(t, x, func(r testindexer.Report) bool { return len(r.Addrs) == 1 })
+	require.Eventually(t, func() bool { return idle.Reports()[0].Upkeep == "" }, patience, poll)
 }
 
 func TestAHeadThatNobodyFetchesIsNoticed(t *testing.T) {
@@ -180,6 +194,7 @@ func TestAHeadThatNobodyFetchesIsNoticed(t *testing.T) {
 	p := open(t, cfg)
 	require.NoError(t, p.Sync(t.Context(), viewOf(keys(0, 1))))
 	require.Eventually(t, func() bool { return announcements.Load() > 1 && p.counters()["head_unfetched"] == 1 }, patience, poll)
+	require.ErrorContains(t, p.trouble(), "no indexer has fetched")
 
 	require.Equal(t, http.StatusOK, status(t, p, http.MethodGet, "/ipni/v1/ad/"+p.chain.Head().String()))
 	require.Eventually(t, func() bool { return p.counters()["head_unfetched"] == 0 }, patience, poll)

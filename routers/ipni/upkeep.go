@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"runtime/debug"
 	"slices"
+	"sync/atomic"
 	"time"
 )
 
@@ -15,7 +16,10 @@ const failuresToReport = 3
 type chore func(context.Context) error
 
 // repeat runs a chore each poll period, and logs once that it keeps failing.
+// It is called only while the publisher is opened.
 func (p *publisher) repeat(ctx context.Context, do chore) {
+	failing := new(atomic.Pointer[error])
+	p.failing = append(p.failing, failing)
 	p.loops.Go(func() {
 		ticker := time.NewTicker(p.pollPeriod)
 		defer ticker.Stop()
@@ -26,13 +30,34 @@ func (p *publisher) repeat(ctx context.Context, do chore) {
 			case <-ctx.Done():
 				return
 			}
-			if err := do.guarded(ctx); err == nil || ctx.Err() != nil {
+			err := do.guarded(ctx)
+			if err == nil || ctx.Err() != nil {
 				failures = 0
-			} else if failures++; failures == failuresToReport {
+				failing.Store(nil)
+			} else if failures++; failures >= failuresToReport && failing.Swap(&err) == nil {
 				log.Errorf("%s: %v; it will be tried again", p.name, err)
 			}
 		}
 	})
+}
+
+// trouble returns why indexers may lack what the node has published, although no
+// key is waiting.
+func (p *publisher) trouble() error {
+	for _, failing := range p.failing {
+		if failure := failing.Load(); failure != nil {
+			return *failure
+		}
+	}
+	if p.unfetched.Load() {
+		return p.errUnfetched()
+	}
+	return nil
+}
+
+func (p *publisher) errUnfetched() error {
+	return fmt.Errorf("no indexer has fetched the newest advertisement in %s; check that they can reach %s, or set PublicAddrs",
+		p.fetchPatience, p.publisherAddrs())
 }
 
 // guarded keeps a panic from ending the node.
@@ -95,8 +120,7 @@ func (p *publisher) fetchWatcher() chore {
 			return nil
 		}
 		if !p.unfetched.Swap(true) {
-			log.Errorf("%s: no indexer has fetched the newest advertisement in %s; check that they can reach %s, or set PublicAddrs",
-				p.name, p.fetchPatience, p.publisherAddrs())
+			log.Errorf("%s: %v", p.name, p.errUnfetched())
 		}
 		since = time.Now()
 		for _, x := range p.indexers {

@@ -56,12 +56,14 @@ func TestProblems(t *testing.T) {
 		{Name: "wan", Mandatory: true, Behind: "raise Provide.DHT.MaxWorkers"},
 		{Name: "lan", Problem: "no server"},
 		refusing,
+		{Name: "index", Upkeep: "503"},
 	}
 	var text strings.Builder
 	require.NoError(t, writeProblems(&text, problemsOf(reports, provider.Health{StoreError: "disk full"}, "")))
 	require.Equal(t, `
 Warning: wan is behind: raise Provide.DHT.MaxWorkers
 Warning: http is not taking announcements: 403  [2J
+Warning: index may be out of date: 503
 Warning: the provider cannot use its datastore: disk full
 `, text.String())
 	require.Equal(t, []problem{{problemDestination, "lan", "no server"}}, problemsOf(reports[1:2], provider.Health{}, "lan"))

@@ -11,6 +11,7 @@ import (
 const (
 	problemDestination = "destination"
 	problemExpiry      = "expiry"
+	problemUpkeep      = "upkeep"
 	problemStore       = "store"
 	problemWalk        = "walk"
 )
@@ -36,6 +37,9 @@ func problemsOf(reports []provider.Report, health provider.Health, named string)
 			add(problemDestination, r.Name, r.Problem)
 			add(problemExpiry, r.Name, r.Behind)
 		}
+		if r.Upkeep != r.Problem {
+			add(problemUpkeep, r.Name, r.Upkeep)
+		}
 	}
 	add(problemStore, "", health.StoreError)
 	add(problemWalk, "", health.WalkError)
@@ -47,6 +51,7 @@ func writeProblems(w io.Writer, problems []problem) error {
 		subject := map[string]string{
 			problemDestination: p.Destination + " is not taking announcements",
 			problemExpiry:      p.Destination + " is behind",
+			problemUpkeep:      p.Destination + " may be out of date",
 			problemStore:       "the provider cannot use its datastore",
 			problemWalk:        "the last walk of Provide.Strategy failed",
 		}[p.Kind]
