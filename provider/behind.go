@@ -14,6 +14,14 @@ const (
 	warningRepeat = time.Hour
 )
 
+// checkPeriod is shorter where records could expire between two checks.
+func (d *driver) checkPeriod() time.Duration {
+	if interval := d.p.config.Interval; interval > 0 {
+		return min(interval, warningPeriod)
+	}
+	return warningPeriod
+}
+
 // behind says whether records will expire before they are sent again, and what
 // would mend it. The caller holds mu.
 func (d *driver) behind(report *Report, l ledger, survey Survey) string {

@@ -83,7 +83,7 @@ func (d *driver) run(roots Walk) {
 			changed, planned = d.p.store.Changed(), current
 			wake = d.step(now, current, roots)
 		}
-		if !d.Hidden && now.Sub(warned).Abs() > warningPeriod {
+		if !d.Hidden && now.Sub(warned).Abs() > d.checkPeriod() {
 			warned = now
 			d.warn(now)
 		}
