@@ -9,7 +9,7 @@ SHARNESS_TESTS ?= $(wildcard sharness/t[0-9]*.sh)
 SHELL_SCRIPTS = .ci/run $(wildcard scripts/*.sh sharness/*.sh sharness/lib/*.sh)
 
 # The binaries are phony because go knows best when they are stale.
-.PHONY: build bin/httprouter bin/ipfs bin/swarm bin/indexer bin/bench test test-tools test-go test-sharness lint demo bench install dist clean
+.PHONY: build bin/httprouter bin/ipfs bin/swarm bin/indexer bin/bench test test-tools test-go test-sharness lint demo bench simulate install dist clean
 
 build: bin/ipfs
 
@@ -52,6 +52,9 @@ demo: bin/ipfs bin/swarm
 
 bench: bin/ipfs bin/swarm bin/bench
 	bin/bench $(BENCH_FLAGS)
+
+simulate:
+	$(GO) test -count=1 -v ./provider/internal/netsim -run SteadyCycles -amino
 
 install: bin/ipfs
 	install -d "$(DESTDIR)$(PREFIX)/bin"

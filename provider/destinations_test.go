@@ -49,6 +49,22 @@ func TestKeysWaitForTheNetworkAndWaitSaysWhy(t *testing.T) {
 	})
 }
 
+func TestWaitFailsForAKeyRemovedBeforeItWasSent(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		keys := makeKeys(0, 2000)
+		r.target.unready, r.strategy = errors.New("no peers"), keys
+		r.start()
+		waited := make(chan error)
+		go func() { waited <- r.wait(keys[0]) }()
+		time.Sleep(time.Second)
+		r.set(func() { r.strategy = keys[1:] })
+		require.NoError(t, r.RefreshSchedule())
+		time.Sleep(time.Second)
+		r.target.set(func() { r.target.unready = nil })
+		require.ErrorIs(t, <-waited, provider.ErrNotProvided)
+	})
+}
+
 func TestAFailingDestinationHoldsUpNoOther(t *testing.T) {
 	inBubble(t, func(t *testing.T, r *rig) {
 		broken := &recorder{refuse: func(provider.Batch) error { panic("a bug in the target") }}
@@ -170,6 +186,16 @@ func (c *copier) counts() [3]int {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return [3]int{len(c.keys), c.removed, c.syncs}
+}
+
+func TestANewMirrorIsNotHeldUpByAFailingWalk(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		mirror := &copier{keys: map[string]bool{}}
+		r.config.Destinations = append(r.config.Destinations, provider.Destination{Name: "index", ID: "index", Mirror: mirror})
+		r.walkErr = errors.New("a pin lacks a block")
+		r.startWith(10)
+		require.Equal(t, 10, mirror.counts()[0])
+	})
 }
 
 func TestAMirrorHearsOnlyOfDifferences(t *testing.T) {

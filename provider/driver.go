@@ -17,7 +17,8 @@ const (
 	clockPoll = 5 * time.Second
 	// clockSlack is the disagreement between clocks that is not yet a jump.
 	clockSlack = time.Second
-	// growthPause keeps a flapping server from causing sweep after sweep.
+	// growthPause keeps a flapping server from causing sweep after sweep. It
+	// grows fourfold with each that does not help.
 	growthPause = time.Minute
 	// minInterval bounds the sweeps that a destination can cause by its TTL.
 	minInterval = time.Second
@@ -47,9 +48,14 @@ type slot struct {
 	forced   bool
 	failures int
 	retryAt  time.Time
+	// futile counts the sweeps that have left the region outgrown.
+	futile int
 }
 
 func newDriver(p *Provider, d Destination, cursor *store.Cursor) *driver {
+	if d.Hidden {
+		cursor.Hide()
+	}
 	return &driver{
 		Destination: d, p: p, cursor: cursor, wake: signal.NewFlag(), hurry: signal.NewFlag(),
 		jobs: map[*job]struct{}{}, link: link{since: p.now(), ttl: cursor.State().TTL},
@@ -222,10 +228,13 @@ func (d *driver) board(now time.Time, state *store.State, survey Survey) *schedu
 		if cycle.Interval > 0 && r.Sweepable() {
 			due := sweepDue(cycle, i, r.SweptAt, now)
 			work := schedule.Work{Keys: r.Kept, Due: due, Age: r.SweptAt, Burst: due.Before(d.link.since)}
-			if d.slots[schedule.Sweep][i].forced {
+			switch slot := &d.slots[schedule.Sweep][i]; {
+			case slot.forced:
 				work.Due = now
-			} else if outgrown(r, survey) {
-				work.Due = earlier(due, later(r.SweptAt, r.DeliveredAt).Add(growthPause))
+			case outgrown(r, survey):
+				work.Due = earlier(due, later(r.SweptAt, r.DeliveredAt).Add(growthPause<<min(2*slot.futile, 12)))
+			default:
+				slot.futile = 0
 			}
 			board[schedule.Sweep][i] = work
 		}

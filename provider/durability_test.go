@@ -1,6 +1,7 @@
 package provider_test
 
 import (
+	"errors"
 	"math/rand/v2"
 	"slices"
 	"sync/atomic"
@@ -79,13 +80,32 @@ func TestKeysCostNoSyncEach(t *testing.T) {
 		for key, value := range r.ds.Contents("/") {
 			require.NoError(t, crashed.Put(t.Context(), key, value))
 		}
-		queued := 0
-		require.NoError(t, provider.EachQueued(t.Context(), crashed, nil, func(multihash.Multihash, bool) error {
-			queued++
-			return nil
-		}))
-		require.Equal(t, 1000, queued)
+		require.Equal(t, 1000, countQueued(t, crashed))
 	})
+}
+
+func TestAHiddenDestinationConfirmsNothingForAHandOver(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		own := &recorder{}
+		r.config.Destinations = append(r.config.Destinations, provider.Destination{Name: "own", ID: "own", Target: own, Hidden: true})
+		r.target.unready = errors.New("no peers")
+		r.start()
+		keys := makeKeys(0, 10)
+		require.NoError(t, r.ProvideOnce(keys...))
+		time.Sleep(time.Minute)
+		own.requireSent(t, keys)
+		r.stop()
+		require.Equal(t, len(keys), countQueued(t, r.ds))
+	})
+}
+
+func countQueued(t *testing.T, ds datastore.Batching) (queued int) {
+	t.Helper()
+	require.NoError(t, provider.EachQueued(t.Context(), ds, nil, func(multihash.Multihash, bool) error {
+		queued++
+		return nil
+	}))
+	return queued
 }
 
 func TestAFullDiskIsReportedAndRecoveredFrom(t *testing.T) {
@@ -106,6 +126,20 @@ func TestAFullDiskIsReportedAndRecoveredFrom(t *testing.T) {
 		time.Sleep(r.config.Interval)
 		require.Empty(t, r.Health().StoreError)
 		r.target.requireSent(t, slices.Concat(old, keys))
+	})
+}
+
+func TestKeysTurnedAwayOnAFullDiskAreFoundByAWalk(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		r.startWith(1)
+		r.ds.SetFull(true)
+		filler, late := slices.Repeat([]multihash.Multihash{make([]byte, 80)}, 110_000), makeKeys(1, 1)
+		require.ErrorIs(t, r.ProvideOnce(filler...), syscall.ENOSPC)
+		r.set(func() { r.strategy = late })
+		require.ErrorIs(t, r.StartProviding(false, late...), syscall.ENOSPC)
+		r.ds.SetFull(false)
+		time.Sleep(time.Minute)
+		r.target.requireSent(t, append(late, filler[0]))
 	})
 }
 

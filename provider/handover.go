@@ -20,7 +20,9 @@ func EachQueued(ctx context.Context, ds datastore.Batching, destinationIDs []str
 	return withStore(ctx, ds, destinationIDs, func(s *store.Store) error {
 		var states []*store.State
 		for _, cursor := range s.Cursors() {
-			states = append(states, cursor.State())
+			if state := cursor.State(); !state.Hidden {
+				states = append(states, state)
+			}
 		}
 		snapshot := s.Snapshot()
 		defer snapshot.Release()

@@ -116,6 +116,7 @@ func (j *job) finish(err error, took time.Duration) {
 		slot.running = false
 		if err == nil {
 			slot.failures, slot.retryAt = 0, time.Time{}
+			slot.futile++
 		} else {
 			slot.failures++
 			slot.retryAt = d.p.now().Add(backOff(slot.failures, nil))

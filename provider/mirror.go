@@ -3,6 +3,7 @@ package provider
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/multiformats/go-multihash"
@@ -23,7 +24,7 @@ func (d *driver) runMirror() {
 	for {
 		changed := p.store.Changed()
 		var unready error
-		if p.walker.rebuilding() {
+		if p.walker.rebuilding() && (!p.walker.endedFirst() || d.mayHoldKeys()) {
 			unready = errRebuilding
 		}
 		d.mu.Lock()
@@ -58,6 +59,12 @@ func (d *driver) runMirror() {
 			return
 		}
 	}
+}
+
+// mayHoldKeys reports whether the mirror has anything to lose.
+func (d *driver) mayHoldKeys() bool {
+	delivered := func(r store.Region) bool { return r.Delivered > 0 }
+	return !d.p.config.Resume || slices.ContainsFunc(d.cursor.State().Regions[:], delivered)
 }
 
 func (d *driver) syncMirror() (stamp uint64, ok bool, pause time.Duration) {

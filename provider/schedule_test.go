@@ -190,6 +190,13 @@ func TestARootPassesTheBacklog(t *testing.T) {
 func TestAdoptedKeysAreSpreadOverACycle(t *testing.T) {
 	inBubble(t, func(t *testing.T, r *rig) {
 		r.strategy = makeKeys(0, 1000)
+		// Sweeps of an earlier run are no receipt for them.
+		adopted := r.strategy
+		r.strategy = nil
+		r.start()
+		time.Sleep(interval + time.Minute)
+		r.stop()
+		r.strategy = adopted
 		r.open()
 		require.NoError(t, r.Adopt(t.Context(), r.strategy...))
 		r.run()

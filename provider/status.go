@@ -99,7 +99,7 @@ func (l ledger) status(e store.Entry) KeyStatus {
 	switch {
 	case e.Stamp > r.Delivered:
 		status.State = StateQueued
-	case kept && e.Stamp <= r.Swept && !r.SweptAt.IsZero():
+	case kept && e.Stamp <= r.Swept && !r.SweptAt.IsZero() && (e.Stamp > 0 || r.SweptAt.After(l.Adopted)):
 		status.State, status.Last = StateProvided, r.SweptAt
 	case e.Stamp == 0 && l.lifetime == 0: // a mirror takes adopted keys with its first sync
 		status.State, status.Last = StateProvided, r.DeliveredAt

@@ -33,10 +33,35 @@ var errCleared = errors.New("the provide queue was cleared before all keys were 
 func (p *Provider) Wait(ctx context.Context, keys []multihash.Multihash, progress func(remaining int)) error {
 	ctx, cancel := p.bound(ctx)
 	defer cancel()
-	if len(keys) == 0 {
-		return p.waitForQueue(ctx, progress)
+	return p.untilUndisturbed(func(undisturbed func() error) error {
+		if len(keys) == 0 {
+			return p.waitForQueue(ctx, progress, undisturbed)
+		}
+		return p.waitForKeys(ctx, locate(keys), progress, undisturbed)
+	})
+}
+
+var errDisturbed = errors.New("keys were removed")
+
+// untilUndisturbed starts a wait again whenever keys leave the index, since
+// progress passes over a removed key without a receipt.
+func (p *Provider) untilUndisturbed(wait func(undisturbed func() error) error) error {
+	for {
+		removed := p.store.Summary().Removed
+		err := wait(func() error {
+			if p.store.Summary().Removed != removed {
+				return errDisturbed
+			}
+			return nil
+		})
+		if !errors.Is(err, errDisturbed) {
+			return err
+		}
 	}
-	entries, err := p.waitable(ctx, locate(keys))
+}
+
+func (p *Provider) waitForKeys(ctx context.Context, keys []Key, progress func(int), undisturbed func() error) error {
+	entries, err := p.waitable(ctx, keys)
 	if err != nil {
 		return err
 	}
@@ -59,7 +84,7 @@ func (p *Provider) Wait(ctx context.Context, keys []multihash.Multihash, progres
 				return 0, errCleared
 			}
 		}
-		return len(lacking[d]), nil
+		return len(lacking[d]), undisturbed()
 	})
 }
 
@@ -89,7 +114,7 @@ func (p *Provider) waitable(ctx context.Context, keys []Key) ([]store.Entry, err
 		if e.Live() {
 			continue
 		}
-		if err := p.awaitFirstWalk(ctx); err != nil {
+		if err := p.awaitWalk(ctx); err != nil {
 			return nil, err
 		}
 		if entries, err = p.find(ctx, keys); err != nil {
@@ -119,13 +144,15 @@ func (p *Provider) waitable(ctx context.Context, keys []Key) ([]store.Entry, err
 	return p.find(ctx, keys)
 }
 
-func (p *Provider) awaitFirstWalk(ctx context.Context) error {
-	select {
-	case <-p.walker.first:
-		return nil
-	case <-ctx.Done():
-		return fmt.Errorf("the first walk of the provide strategy has not ended: %w", context.Cause(ctx))
+// awaitWalk returns once the strategy has been walked, well or not, since the
+// start and since the index was last reset.
+func (p *Provider) awaitWalk(ctx context.Context) error {
+	for !p.walker.endedFirst() || p.walker.rebuilding() && !p.walker.failedToRebuild() {
+		if !signal.Sleep(ctx, waitPoll) {
+			return fmt.Errorf("the first walk of the provide strategy has not ended: %w", context.Cause(ctx))
+		}
 	}
+	return nil
 }
 
 // lacking returns the entries that have no receipt yet.
@@ -139,8 +166,8 @@ func (d *driver) lacking(entries []store.Entry) (rest []store.Entry) {
 	return rest
 }
 
-func (p *Provider) waitForQueue(ctx context.Context, progress func(int)) error {
-	if err := p.awaitFirstWalk(ctx); err != nil {
+func (p *Provider) waitForQueue(ctx context.Context, progress func(int), undisturbed func() error) error {
+	if err := p.awaitWalk(ctx); err != nil {
 		return err
 	}
 	if err := p.store.Drain(ctx); err != nil {
@@ -162,7 +189,7 @@ func (p *Provider) waitForQueue(ctx context.Context, progress func(int)) error {
 				remaining += int(min(r.Queued, before.Queued))
 			}
 		}
-		return remaining, nil
+		return remaining, undisturbed()
 	})
 }
 

@@ -9,6 +9,7 @@ import (
 
 	"github.com/multiformats/go-multihash"
 
+	"herald/provider/internal/seal"
 	"herald/provider/internal/signal"
 	"herald/provider/internal/store"
 )
@@ -28,8 +29,8 @@ const (
 type walker struct {
 	p   *Provider
 	due signal.Flag
-	// first is closed when the first walk has ended, well or not.
-	first chan struct{}
+	// first is set when the first walk has ended, well or not.
+	first atomic.Bool
 	// removing is set while keys leave the index, which they do in steps.
 	removing atomic.Bool
 
@@ -42,17 +43,10 @@ type walker struct {
 }
 
 func newWalker(p *Provider) *walker {
-	return &walker{p: p, due: signal.NewFlag(), first: make(chan struct{}), enabled: p.config.Interval > 0}
+	return &walker{p: p, due: signal.NewFlag(), enabled: p.config.Interval > 0}
 }
 
-func (w *walker) endedFirst() bool {
-	select {
-	case <-w.first:
-		return true
-	default:
-		return false
-	}
-}
+func (w *walker) endedFirst() bool { return w.first.Load() }
 
 func (w *walker) request(thenSweep bool) {
 	w.mu.Lock()
@@ -69,11 +63,10 @@ func (w *walker) run(strategy Walk) {
 		w.enabled = false
 		w.mu.Unlock()
 	}
-	endFirst := sync.OnceFunc(func() { close(w.first) })
 	for retry := firstWalkRetry; ; {
 		began := time.Now()
 		err := w.pass(strategy)
-		endFirst()
+		w.first.Store(true)
 		// Walks take at most half of the time, however long one is.
 		pause := max(period-time.Since(began), min(period, time.Since(began)))
 		if err == nil {
@@ -165,19 +158,26 @@ func (w *walker) reconcile(ctx context.Context, strategy Walk) error {
 
 // spare returns the test of whether a key asked for by name is still needed.
 func (p *Provider) spare() func(store.Entry) bool {
-	cutoff := p.now().Add(-defaultLifetime)
-	drivers := p.mandatoryDrivers()
+	now := p.now()
+	drivers := p.awaitedDrivers()
 	var states []*store.State
 	for _, d := range drivers {
 		states = append(states, d.cursor.State())
 	}
 	return func(e store.Entry) bool {
+		var delivered time.Time
 		for _, state := range states {
-			if e.Stamp > state.Regions[e.Position.Region()].Delivered {
+			r := &state.Regions[e.Position.Region()]
+			if e.Stamp > r.Delivered {
 				return true
 			}
+			delivered = later(delivered, r.DeliveredAt)
 		}
-		return store.StampTime(e.Stamp).After(cutoff)
+		asked := store.StampTime(e.Stamp)
+		if asked.After(now) { // stamps never go back, though the clock did
+			asked = delivered
+		}
+		return now.Sub(asked) < defaultLifetime
 	}
 }
 
@@ -186,4 +186,11 @@ func (w *walker) rebuilding() bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return w.enabled && w.p.store.Summary().Rebuilding
+}
+
+// failedToRebuild reports whether the strategy cannot be walked at present.
+func (w *walker) failedToRebuild() bool {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.failure != nil && !errors.Is(w.failure, store.ErrReset) && !errors.Is(w.failure, seal.ErrDamaged)
 }

@@ -101,9 +101,10 @@ func (c *conn) compose(frames []byte, request courier.Request) (w window, err er
 	w.frames = frames
 	ask := func(kind pb.Message_MessageType, key, value []byte) {
 		expect := wire.Expectation{Type: kind, Echoes: len(request.Announce)}
-		if kind == pb.Message_GET_PROVIDERS {
+		switch kind {
+		case pb.Message_GET_PROVIDERS:
 			expect.Provider = []byte(config.Dialer.host.ID())
-		} else if kind == pb.Message_FIND_NODE {
+		case pb.Message_FIND_NODE:
 			expect.Peers = max(config.Replication, 20) + 1 // and the target itself
 		}
 		w.expect = append(w.expect, expect)

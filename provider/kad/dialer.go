@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/host"
@@ -174,7 +175,7 @@ func (d *Dialer) dial(ctx context.Context, server peermap.Contact, timeout time.
 	switch {
 	case err == nil:
 		return nil
-	case errors.Is(err, network.ErrResourceLimitExceeded):
+	case errors.Is(err, network.ErrResourceLimitExceeded), errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE):
 		return fmt.Errorf("%w: %w", courier.ErrLocal, err)
 	}
 	return fmt.Errorf("%w: %w", courier.ErrDial, err)

@@ -146,6 +146,9 @@ func (d *DHT) Ready() error {
 // Deliver implements provider.Target.
 func (d *DHT) Deliver(ctx context.Context, batch provider.Batch) (provider.Receipt, error) {
 	receipt, err := d.courier.Deliver(ctx, batch)
+	if err == nil && receipt.Holders == 0 {
+		log.Errorf("every server of %s refused a key that is not a sha2-256 hash, so it cannot be found there", d.config.Protocol)
+	}
 	if err == nil && d.serving() {
 		// The receipts stand, so a failure here is no reason to send all again.
 		if err := d.storeLocal(ctx, d.courier.OwnShare(batch.Keys)); err != nil && ctx.Err() == nil {

@@ -64,6 +64,7 @@ type Courier struct {
 	unanswered int
 	answered   time.Time
 	cutOff     time.Time
+	lapses     []lapse
 }
 
 // New returns a courier with an empty map.

@@ -41,6 +41,7 @@ type errand struct {
 	ended    chan struct{}
 	accepted bool
 	refusals int
+	choosy   int // servers that refused some keys only
 	lastErr  error
 	fatal    error
 }
@@ -152,14 +153,18 @@ func (e *errand) start(ctx context.Context, s *peermap.Server, t *trip, ended fu
 	e.calling[s]++
 	t.errand, t.server, t.visit = e, s, e.visitOf(s)
 	t.visit.failed = false
-	revivals := s.Revivals
+	revivals, began := s.Revivals, now()
 	go func() {
 		err := t.run(ctx)
 		e.mu.Lock()
 		if err != nil && ctx.Err() == nil {
 			t.visit.failed, t.visit.revivals = true, revivals
-			e.noteFailure(s, err)
+			e.noteFailure(s, err, began)
 			e.outdated = true
+		} else if t.refused && e.choosy < e.config.Replication {
+			// The next closest stands in for the keys that it would not take.
+			t.visit.failed, t.visit.revivals, e.outdated = true, revivals, true
+			e.choosy++
 		}
 		if e.calling[s]--; e.calling[s] == 0 {
 			delete(e.calling, s)
@@ -173,7 +178,7 @@ func (e *errand) start(ctx context.Context, s *peermap.Server, t *trip, ended fu
 	return true
 }
 
-func (e *errand) noteFailure(s *peermap.Server, err error) {
+func (e *errand) noteFailure(s *peermap.Server, err error, began time.Time) {
 	if errors.Is(err, ErrLocal) {
 		e.fatal = err
 		return
@@ -187,11 +192,16 @@ func (e *errand) noteFailure(s *peermap.Server, err error) {
 	if errors.Is(err, errSlow) && s.ReplyTook <= time.Duration(window(s))*2*healthyRecordTime {
 		return // only too slow for this batch
 	}
+	wasGood := s.Sound() && !s.Answered.IsZero()
 	e.servers.Failed(s, now())
-	if errors.Is(err, ErrDial) || errors.Is(err, ErrTimeout) {
-		e.unanswered++
-	} else {
+	if !errors.Is(err, ErrDial) && !errors.Is(err, ErrTimeout) {
 		e.refusals++
+		return
+	}
+	e.unanswered++
+	if wasGood {
+		e.lapses = append(e.lapses, lapse{server: s, began: began})
+		e.reconsider()
 	}
 }
 

@@ -16,6 +16,8 @@ const (
 	// canaries is how many servers of each kind are then tried: connected ones,
 	// and those that answered last.
 	canaries = 3
+	// lapseSpan is the time within which failures of good servers are one event.
+	lapseSpan = time.Minute
 )
 
 var errCutOff = errors.New("no DHT server can be reached")
@@ -55,11 +57,37 @@ func (c *Courier) checkOnline(ctx context.Context, began time.Time, streak int) 
 	defer c.mu.Unlock()
 	if online || !c.answered.Equal(lastAnswer) {
 		c.answered, c.unanswered, c.cutOff = now(), 0, time.Time{}
+		c.reconsider()
 		return nil
 	}
 	c.cutOff = now()
 	c.pardon()
 	return errCutOff
+}
+
+// lapse is a good server's failure to answer a trip.
+type lapse struct {
+	server  *peermap.Server
+	began   time.Time
+	revived bool
+}
+
+// reconsider gives good servers that fell silent together another try, once the
+// node's link is known to work: an outage too short for checkOnline would
+// otherwise put their keys on the next closest for a whole cycle.
+func (c *Courier) reconsider() (revived bool) {
+	at := now()
+	c.lapses = slices.DeleteFunc(c.lapses, func(l lapse) bool { return at.Sub(l.began).Abs() > lapseSpan })
+	if 2*len(c.lapses) < min(c.config.Replication, c.servers.Len()) {
+		return false
+	}
+	for i := range c.lapses {
+		if l := &c.lapses[i]; !l.revived && c.answered.After(l.began) {
+			l.server.Revive()
+			l.revived, revived = true, true
+		}
+	}
+	return revived
 }
 
 // pardon clears the servers that failed since one last answered.

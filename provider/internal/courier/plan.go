@@ -24,7 +24,8 @@ func (e *errand) advance(ctx context.Context, woken bool) (finished bool, probed
 	at := now()
 	usable := func(s *peermap.Server) bool {
 		v := e.visits[s]
-		return !(v != nil && v.failed && v.revivals == s.Revivals) && !e.servers.Benched(s, at)
+		out := v != nil && v.failed && v.revivals == s.Revivals
+		return !out && !e.servers.Benched(s, at)
 	}
 	hedge := e.pace.hedge(e.Urgent)
 	overdue := func(s *peermap.Server) bool {
@@ -74,7 +75,7 @@ func (e *errand) place(ctx context.Context, at time.Time, usable, overdue peerma
 	placement := e.servers.Place(e.Keys, prompt, since)
 	gaps, finished := placement.Gaps, e.pack(placement)
 	k := e.config.Replication
-	if doubts && !(finished && e.Urgent && e.servers.Count(prompt, k) == k) {
+	if enough := finished && e.Urgent && e.servers.Count(prompt, k) == k; doubts && !enough {
 		placement = e.servers.Place(e.Keys, usable, since)
 		gaps, finished = append(gaps, placement.Gaps...), e.pack(placement)
 	}

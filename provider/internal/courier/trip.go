@@ -22,6 +22,8 @@ type trip struct {
 	total  int
 	spent  time.Duration
 	buffer []keyspace.Key
+	// refused is set if the server turned down a provider record for its key.
+	refused bool
 }
 
 func (t *trip) run(ctx context.Context) (err error) {
@@ -69,6 +71,7 @@ func (t *trip) attempt(ctx context.Context, patient bool) error {
 		if err != nil {
 			return err
 		}
+		t.refused = t.refused || reply.Absent && len(request.Announce) > 0
 		t.noteReply(reply, conn.Addr())
 	}
 	return nil
@@ -163,6 +166,7 @@ func (t *trip) noteReply(reply Reply, addr string) {
 	defer e.mu.Unlock()
 	at := now()
 	e.answered, e.unanswered = at, 0
+	e.outdated = e.reconsider() || e.outdated
 	// A server that answers questions but has refused records is not cleared by an answer.
 	if reply.Taken > 0 || s.Sound() || s.Answered.IsZero() {
 		e.servers.Answered(s, addr, at)

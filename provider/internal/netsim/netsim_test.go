@@ -191,6 +191,23 @@ func TestNetworkLossAndReturn(t *testing.T) {
 	})
 }
 
+func TestAShortOutageMisplacesNothing(t *testing.T) {
+	for _, outage := range []time.Duration{4 * time.Second, 9 * time.Second, 15 * time.Second, 25 * time.Second} {
+		synctest.Test(t, func(t *testing.T) {
+			network, p := run(t, netsim.Config{Seed: 6, Peers: 300}, 500)
+			wait(t, p)
+			time.Sleep(time.Minute)
+			network.Tally()
+			network.CutOff(true)
+			add(t, p, 500, 2)
+			time.Sleep(outage)
+			network.CutOff(false)
+			wait(t, p)
+			require.GreaterOrEqual(t, network.Tally().Placement(), 0.95, "after %s", outage)
+		})
+	}
+}
+
 func TestTenKeysExploreTenNeighbourhoods(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		network, p := run(t, netsim.Config{Seed: 5, Peers: 10_000}, 10)

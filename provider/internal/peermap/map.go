@@ -204,7 +204,7 @@ func (m *Map) Tidy(now time.Time) {
 	m.sorted = slices.DeleteFunc(m.sorted, func(s *Server) bool {
 		unnamed := s.Failures >= 2 && s.FailedAt.Sub(s.Heard) > m.Freshness
 		silent := now.Sub(s.Heard) > forgetAfter && now.Sub(s.Answered) > forgetAfter
-		if s == m.self || !(unnamed || silent || crowded && s.Answered.IsZero()) {
+		if gone := unnamed || silent || crowded && s.Answered.IsZero(); !gone || s == m.self {
 			return false
 		}
 		delete(m.byID, s.ID)

@@ -40,7 +40,7 @@ type Server struct {
 	Asked time.Time
 	// Doubted is since when a dial, or a second attempt, has been outstanding.
 	Doubted time.Time
-	// Revivals counts the times that a new address ended its time on the bench.
+	// Revivals counts the times that its time on the bench was cut short.
 	Revivals int
 	// DialTook and ReplyTook are its latest latencies, and Window the number of
 	// records that it is sent per receipt.
@@ -48,6 +48,7 @@ type Server struct {
 	Window              int
 
 	revived    bool
+	newAddrs   int // revivals by a new address since it last answered
 	referrer   *Server
 	referrals  int
 	referredAt time.Time
@@ -71,11 +72,17 @@ func (s *Server) addAddrs(addrs []string) (changed bool) {
 		changed = true
 	}
 	// The failure may be owed to whoever gave the earlier addresses.
-	if changed && s.Failures > 0 && !s.revived && s.Revivals < maxRevivals {
-		s.revived = true
-		s.Revivals++
+	if changed && s.Failures > 0 && !s.revived && s.newAddrs < maxRevivals {
+		s.newAddrs++
+		s.Revive()
 	}
 	return changed
+}
+
+// Revive gives a server that failed one more try at once.
+func (s *Server) Revive() {
+	s.revived = true
+	s.Revivals++
 }
 
 // Benched reports whether a server failed too recently to be tried again.
@@ -89,7 +96,7 @@ func (m *Map) Answered(s *Server, addr string, now time.Time) {
 	if s.Failures > 0 || now.Sub(s.Answered) > time.Hour {
 		m.touch(s)
 	}
-	s.Answered, s.Failures, s.Doubted, s.revived = now, 0, time.Time{}, false
+	s.Answered, s.Failures, s.Doubted, s.revived, s.newAddrs = now, 0, time.Time{}, false, 0
 	if addr != "" && (len(s.Addrs) == 0 || s.Addrs[0] != addr) {
 		others := slices.DeleteFunc(slices.Clone(s.Addrs), func(other string) bool { return other == addr })
 		s.Addrs = append([]string{addr}, others[:min(len(others), maxAddrs-1)]...)

@@ -109,13 +109,15 @@ func (s *Store) commitChanges(ctx context.Context, changes []change, stamp uint6
 	if err != nil {
 		return err
 	}
-	next := s.manifest
+	next, now := s.manifest, s.now()
 	for _, c := range changes {
 		next.Stamp = stamp
 		next.Counts.add(c.from, -1)
 		next.Counts.add(c.to, +1)
 		if !c.to.Live() {
 			next.Removed = stamp
+		} else if c.to.Stamp == 0 && !c.from.Live() {
+			next.Adopted = now
 		}
 	}
 	err = s.commit(ctx, next, slices.Concat(s.runs, added), spent, func() {

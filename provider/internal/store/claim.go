@@ -31,7 +31,9 @@ func (c *Cursor) claim(regions []int, sweep bool) *Claim {
 	for _, region := range regions {
 		r := &c.regions[region]
 		claim.delivered = append(claim.delivered, r.Delivered)
-		if !sweep {
+		if sweep {
+			r.holdersSince = 0
+		} else {
 			r.claimed, r.later = claim.Stamp, 0
 		}
 	}
@@ -66,19 +68,27 @@ func (c *Claim) Confirm(holders map[int]int) {
 		for i, region := range c.regions {
 			r := &c.cursor.regions[region]
 			r.dirty = true
-			fewest, sent := holders[region]
 			if c.sweep {
 				r.SweptAt, r.Swept = c.began, c.delivered[i]
 			} else {
 				r.Delivered, r.DeliveredAt, r.DeliveredAfter = max(r.Delivered, c.Stamp), c.began, c.delivered[i]
 				r.Queued = r.later
 			}
-			// A sweep answers for all keys unless a delivery overtook it.
-			if sent && (r.Holders == 0 || fewest < r.Holders || c.sweep && r.Delivered == r.Swept) {
-				r.Holders = fewest
+			if fewest, sent := holders[region]; sent && c.sweep {
+				r.Holders = fewer(r.holdersSince, fewest)
+			} else if sent {
+				r.Holders, r.holdersSince = fewer(r.Holders, fewest), fewer(r.holdersSince, fewest)
 			}
 		}
 	})
+}
+
+// fewer takes 0 for no count yet.
+func fewer(known, holders int) int {
+	if known == 0 {
+		return holders
+	}
+	return min(known, holders)
 }
 
 // Abandon ends the claim and leaves its keys due.

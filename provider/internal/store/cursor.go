@@ -36,6 +36,8 @@ type Cycle struct {
 	Start time.Time
 	// TTL is the record lifetime that the destination last stated, or 0.
 	TTL time.Duration
+	// Hidden marks a helper destination, whose receipts announce nothing.
+	Hidden bool `json:",omitzero"`
 }
 
 // Region is a region as one destination sees it.
@@ -46,7 +48,9 @@ type Region struct {
 	// An open claim covers the stamps through claimed, and not the later keys.
 	claimed uint64
 	later   int64
-	dirty   bool
+	// holdersSince is the fewest of the deliveries since the last sweep began.
+	holdersSince int
+	dirty        bool
 }
 
 // Sweepable reports whether a sweep may find keys that are not queued anyway.
@@ -61,6 +65,8 @@ func (p *Progress) Skipped(stamp uint64) bool {
 type State struct {
 	Cycle
 	Regions [keyspace.Regions]Region
+	// Adopted is when keys were last adopted. Earlier sweeps may have missed them.
+	Adopted time.Time
 }
 
 // Cursor is one destination's durable progress. Store.mu guards it.
@@ -177,7 +183,7 @@ func (c *Cursor) write(ctx context.Context, cycle Cycle, regions map[int]Progres
 func (c *Cursor) State() *State {
 	c.store.mu.Lock()
 	defer c.store.mu.Unlock()
-	state := &State{c.cycle, c.regions}
+	state := &State{c.cycle, c.regions, c.store.manifest.Adopted}
 	for i := range state.Regions {
 		state.Regions[i].Kept = c.store.manifest.Counts.Kept[i]
 		state.Regions[i].Passing = c.store.manifest.Counts.Passing[i]
@@ -200,6 +206,11 @@ func (c *Cursor) SetTTL(ttl time.Duration) {
 		c.cycleDirty = c.cycleDirty || c.cycle.TTL != ttl
 		c.cycle.TTL = ttl
 	})
+}
+
+// Hide marks the destination as a helper.
+func (c *Cursor) Hide() {
+	c.update(func() { c.cycle.Hidden, c.cycleDirty = true, c.cycleDirty || !c.cycle.Hidden })
 }
 
 // ShiftTimes keeps ages true after the wall clock was set by offset.
@@ -227,7 +238,8 @@ func (c *Cursor) Clear() (cleared int64) {
 				continue
 			}
 			cleared += r.Queued
-			if r.SkippedThrough <= r.Swept {
+			// A sweep makes up for the kept keys that were cleared, but for no others.
+			if r.SkippedThrough == 0 || r.SkippedThrough <= r.Swept && c.store.manifest.Counts.Passing[i] == 0 {
 				r.SkippedAfter = r.Delivered
 			}
 			r.Delivered = c.store.manifest.Stamp

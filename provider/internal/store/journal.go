@@ -38,6 +38,8 @@ type journal struct {
 	unsynced bool
 	// end is the number of the next chunk to be written.
 	end atomic.Uint64
+	// overflowed is set when keys were turned away.
+	overflowed atomic.Bool
 }
 
 func (j *journal) append(ctx context.Context, op Op, keys []multihash.Multihash) error {
@@ -48,6 +50,7 @@ func (j *journal) append(ctx context.Context, op Op, keys []multihash.Multihash)
 		}
 		if keys = keys[taken:]; len(keys) > 0 {
 			if err := j.flush(ctx); err != nil {
+				j.overflowed.Store(true)
 				return err
 			}
 		}

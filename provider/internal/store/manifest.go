@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/go-datastore/query"
@@ -24,7 +25,9 @@ type manifest struct {
 	Removed   uint64 // stamp of the last removal
 	// Rebuilding is set from a reset until the next complete walk.
 	Rebuilding bool
-	Counts     Counts
+	// Adopted is when keys were last adopted.
+	Adopted time.Time `json:",omitzero"`
+	Counts  Counts
 }
 
 // Counts are the keys of each region.
@@ -141,12 +144,15 @@ func listKeys(ctx context.Context, ds datastore.Read, prefix string) ([]datastor
 	if err != nil {
 		return nil, err
 	}
-	entries, err := results.Rest()
-	keys := make([]datastore.Key, len(entries))
-	for i, entry := range entries {
-		keys[i] = datastore.RawKey(entry.Key)
+	defer results.Close()
+	var keys []datastore.Key
+	for entry, more := results.NextSync(); more; entry, more = results.NextSync() {
+		if err := errors.Join(entry.Error, ctx.Err()); err != nil { // a large run takes minutes
+			return nil, err
+		}
+		keys = append(keys, datastore.RawKey(entry.Key))
 	}
-	return keys, errors.Join(err, results.Close())
+	return keys, ctx.Err()
 }
 
 // listNumbers returns the sorted numbers of the numbered keys under prefix.

@@ -3,10 +3,12 @@ package store
 import (
 	"context"
 	"slices"
+	"time"
 
 	"github.com/ipfs/go-datastore"
 
 	"herald/provider/internal/keyspace"
+	"herald/provider/internal/signal"
 )
 
 const (
@@ -17,6 +19,8 @@ const (
 	// maxWaste is the share of shadowed entries and tombstones that starts a
 	// merge of all runs.
 	maxWaste = 0.25
+	// mergeRetryDelay is long, because the merge may be what fills the disk.
+	mergeRetryDelay = 5 * time.Minute
 
 	scrapPrefix = "/scrap"
 )
@@ -29,7 +33,7 @@ func (s *Store) startMerge() {
 		free--
 		total += s.runs[free].entries
 	}
-	if len(s.runs)-free < 2 || s.ctx.Err() != nil {
+	if len(s.runs)-free < 2 || s.closing {
 		return
 	}
 	first := len(s.runs) - 1
@@ -48,8 +52,14 @@ func (s *Store) startMerge() {
 		r.merging = true
 	}
 	s.background.Go(func() {
-		defer held.Release()
-		s.noteResult(taskMerge, s.merge(s.ctx, inputs, first == 0))
+		err := s.merge(s.ctx, inputs, first == 0)
+		held.Release()
+		s.noteResult(taskMerge, err)
+		if err != nil && signal.Sleep(s.ctx, mergeRetryDelay) {
+			s.writeMu.Lock()
+			defer s.writeMu.Unlock()
+			s.startMerge()
+		}
 	})
 }
 

@@ -55,6 +55,7 @@ type Store struct {
 	// writeMu is held, through I/O, by whatever changes the index.
 	writeMu     signal.Mutex
 	journalNext uint64
+	closing     bool
 
 	// mu is never held through I/O. The first three fields are written under
 	// both locks, so either is enough to read them.
@@ -134,7 +135,7 @@ func (s *Store) Ready() <-chan struct{} { return s.ready }
 // Changed is closed at the next change of the index or of any progress.
 func (s *Store) Changed() <-chan struct{} { return s.changed.Next() }
 
-// RebuildDue fires when keys were lost to damage, and a walk should follow.
+// RebuildDue fires when keys were lost to damage or a full disk, and a walk should follow.
 func (s *Store) RebuildDue() <-chan struct{} { return s.rebuildDue }
 
 // ValidateKey refuses what no DHT server would take.
@@ -161,7 +162,12 @@ func (s *Store) Add(op Op, keys []multihash.Multihash) error {
 // Sync makes the accepted keys durable.
 func (s *Store) Sync(ctx context.Context) error {
 	defer s.indexDue.Raise()
-	return s.journal.flush(ctx)
+	err := s.journal.flush(ctx)
+	// Kubo only logs a refusal, so the blocks are stored and a walk finds them.
+	if err == nil && s.journal.overflowed.Swap(false) {
+		s.rebuildDue.Raise()
+	}
+	return err
 }
 
 // Drain returns when the keys accepted so far are in the index.
@@ -227,8 +233,9 @@ func (s *Store) Close() error {
 	ctx := context.Background()
 	err := s.journal.close(ctx)
 	s.stop()
-	// Merges start under writeMu, and none does once the context has ended.
+	// Merges start under writeMu, so none can while the others are waited for.
 	s.writeMu.Lock()
+	s.closing = true
 	s.writeMu.Unlock()
 	s.background.Wait()
 	return errors.Join(err, s.SaveProgress(ctx))

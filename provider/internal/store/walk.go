@@ -38,7 +38,8 @@ const (
 	maxHeldBatches = 16
 )
 
-var errReset = errors.New("the key index was reset during the walk")
+// ErrReset ends a walk during which the index was set aside.
+var ErrReset = errors.New("the key index was reset during the walk")
 
 // BeginWalk starts a comparison that reads and writes batchSize keys at a time.
 func (s *Store) BeginWalk(ctx context.Context, batchSize int) (*Walk, error) {
@@ -128,7 +129,7 @@ func (w *Walk) Flush(ctx context.Context) error {
 func (w *Walk) inBatches(keys []heldKey, use func([]heldKey) error) error {
 	for batch := range slices.Chunk(keys, w.batchSize) {
 		w.store.writeMu.Lock()
-		err := errReset
+		err := ErrReset
 		if w.store.resets == w.resets {
 			err = use(batch)
 		}
@@ -162,7 +163,7 @@ func (w *Walk) Complete(ctx context.Context, spare func(Entry) bool) error {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
 	if s.resets != w.resets {
-		return errReset
+		return ErrReset
 	}
 	if !s.manifest.Rebuilding {
 		return nil
@@ -222,7 +223,7 @@ func (s *Store) rewriteStep(ctx context.Context, resets, region int, decide func
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
 	if s.resets != resets {
-		return 0, errReset
+		return 0, ErrReset
 	}
 	var changes []change
 	var arena keyspace.Arena
