@@ -195,6 +195,14 @@ func TestSecretsStayWithTheEndpoint(t *testing.T) {
 	}
 }
 
+func TestATokenInTheQueryIsNotQuoted(t *testing.T) {
+	_, err := find(t.Context(), newClient(t, origin+"?token=t0p%2Bkey", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		http.Error(w, "cannot GET "+r.URL.String()+" for "+r.FormValue("token"), http.StatusForbidden)
+	})))
+	require.ErrorContains(t, err, "cannot GET")
+	assert.NotContains(t, err.Error(), "t0p")
+}
+
 func TestARedirectDoesNotTurnAWriteIntoARead(t *testing.T) {
 	_, err := deliver(t.Context(), newClient(t, origin, http.RedirectHandler("/login", http.StatusFound)), 1)
 	assert.ErrorIs(t, err, errRedirect)

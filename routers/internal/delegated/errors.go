@@ -125,6 +125,14 @@ func hide(config Config) *strings.Replacer {
 	if password, ok := config.Endpoint.User.Password(); ok {
 		secrets = append(secrets, password, base64.StdEncoding.EncodeToString([]byte(config.Endpoint.User.Username()+":"+password)))
 	}
+	if query := config.Endpoint.RawQuery; query != "" { // error pages repeat the URL
+		secrets = append(secrets, query)
+		for _, values := range config.Endpoint.Query() {
+			for _, value := range values {
+				secrets = append(secrets, value, url.QueryEscape(value))
+			}
+		}
+	}
 	slices.SortFunc(secrets, func(a, b string) int { return cmp.Compare(len(b), len(a)) })
 	var pairs []string
 	for _, secret := range secrets {
