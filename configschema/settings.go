@@ -9,7 +9,8 @@ import (
 	"time"
 )
 
-const hidden = "(hidden)"
+// Hidden stands for a secret in what is shown.
+const Hidden = "(hidden)"
 
 // Setting is a value in force, as it may be shown: with no secret in it.
 type Setting struct {
@@ -53,7 +54,7 @@ func display(v value, field Field) string {
 		}
 		return "{" + strings.Join(parts, ", ") + "}"
 	case field.Secret:
-		return hidden
+		return Hidden
 	case field.Kind == List:
 		for _, text := range v.texts {
 			parts = append(parts, display(value{text: text}, item(field)))
@@ -80,12 +81,12 @@ func Redact(url string) string {
 	at, query := strings.LastIndex(rest, "@"), strings.Index(rest, "?")
 	switch {
 	case query >= 0 && at > query: // either may be part of the other's secret
-		return scheme + hidden
+		return scheme + Hidden
 	case query >= 0:
-		rest = rest[:query+1] + hidden
+		rest = rest[:query+1] + Hidden
 	}
 	if at >= 0 {
-		rest = hidden + rest[at:]
+		rest = Hidden + rest[at:]
 	}
 	return scheme + rest
 }

@@ -77,5 +77,9 @@ type Field struct {
 
 	// Secret keeps the value, and all values below it, out of every message and
 	// drawing. The text of an error from Validate is withheld too.
+	// `ipfs config` prints its strings only when asked for one by its own key.
 	Secret bool
+	// Shareable lets `ipfs config` print a Secret: one that holds a secret only
+	// by mistake.
+	Shareable bool
 }

@@ -128,9 +128,12 @@ func (l *loader) value(path string, v *jsondoc.Value, field Field) (value, bool)
 		return l.list(path, v, field)
 	case Map:
 		return l.stringMap(path, v, field)
-	default:
-		return l.text(path, v, field)
 	}
+	if (field.Secret || field.Kind == URL) && strings.Contains(v.Str(), Hidden) {
+		l.refuse(path, "has "+Hidden+", as `ipfs config show` prints it, in place of a secret", "set the real value")
+		return value{}, false
+	}
+	return l.text(path, v, field)
 }
 
 // subfields and item hand a field's secrecy down.
@@ -206,7 +209,7 @@ func (l *loader) stringMap(path string, v *jsondoc.Value, field Field) (value, b
 // mapKey hides a key such as "Authorization: Bearer ...", which holds the secret.
 func mapKey(key string, field Field) string {
 	if field.Secret && strings.ContainsAny(key, ": =") {
-		return hidden
+		return Hidden
 	}
 	return plain(key)
 }

@@ -71,6 +71,21 @@ test_expect_success "config replace removes what the file leaves out" '
 	config_is "(.Routing.Routers | keys) == [\"office\"] and .Routing.Routers.office.Parameters.Resiliency == 4 and .Identity.PrivKey"
 '
 
+test_expect_success "secrets are hidden from what is shown, and survive its return" '
+	use_sample dht-and-sidecar ".Routers.sidecar.Parameters += {Endpoint: \"http://me:hunter2@127.0.0.1:1\", Headers: {Token: \"hunter2\"}}" &&
+	routing >before &&
+	ipfs config show >shown && ipfs config Routing >section && ipfs config profile apply --dry-run test >applied &&
+	has_all shown "\"Token\": \"(hidden)\"" && has_all applied "(hidden)@127.0.0.1" && ! grep hunter2 shown section applied &&
+	ipfs config replace shown && ipfs config --json Routing "$(cat section)" && routing >after && test_cmp before after &&
+	test "$(ipfs config Routing.Routers.sidecar.Parameters.Headers.Token)" = hunter2
+'
+
+test_expect_success "a hidden secret that the repo does not have is refused" '
+	cp node/config before && jq ".Datastore.StorageMax = \"1GB\" | .Routing.Routers |= . + {copy: .sidecar}" shown >copied &&
+	test_must_fail ipfs config replace copied 2>err && has_all err "Routing.Routers.copy.Parameters" "give the real value" &&
+	test_cmp before node/config
+'
+
 while IFS='|' read -r name breakage; do
 	test_expect_success "$name locks nobody out" '
 		use_sample office-lan "$breakage" && routing >before &&

@@ -40,7 +40,7 @@ func httpType() routers.Type {
 				{Name: "Retries", Kind: configschema.Int, Default: "2", Min: "0", Max: "10", Doc: "Further attempts after a network error, 408, 429 or 5xx."},
 				{Name: "Headers", Kind: configschema.Map, Secret: true, Doc: "Headers for each request, by name."},
 				// Secret, because a token put here by mistake should not be printed.
-				{Name: "HeadersFromEnv", Kind: configschema.Map, Secret: true, Doc: "For each header's name, the environment variable that holds its value."},
+				{Name: "HeadersFromEnv", Kind: configschema.Map, Secret: true, Shareable: true, Doc: "For each header's name, the environment variable that holds its value."},
 				{Name: "MaxProvideBatchSize", Kind: configschema.Int, Default: "100", Min: "1", Max: "1000000", ZeroIsUnset: true, Doc: "Keys in one request."},
 				{Name: "MaxProvideConcurrency", Kind: configschema.Int, Min: "1", Max: "1024", ZeroIsUnset: true, Doc: "Requests of announcements at a time. The default is the number of CPUs."},
 			},

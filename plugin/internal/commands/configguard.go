@@ -41,6 +41,7 @@ func guardConfig() {
 		}
 	})
 	around(withoutExpansionPanic, "config show")
+	around(withoutSecrets, "config show", "config profile apply")
 	around(guardDaemon, "daemon")
 }
 

@@ -94,6 +94,7 @@ func unreadable(doc *jsondoc.Value, root string) error {
 type Incoming struct{ doc *jsondoc.Value }
 
 // NewIncoming refuses a text whose Routing section stock Kubo could not read.
+// Secrets that the text hides are taken from the repo at root.
 func NewIncoming(text []byte, root string) (Incoming, error) {
 	doc, err := parse(text)
 	if err != nil {
@@ -103,7 +104,8 @@ func NewIncoming(text []byte, root string) (Incoming, error) {
 	if !kuboDecodes(doc) {
 		return Incoming{}, unreadable(doc, root)
 	}
-	return Incoming{doc}, nil
+	stored, _ := read(root) // a new repo has none
+	return Incoming{doc}, restoreSecrets(doc, stored)
 }
 
 // ForKubo is the config without the parts that Kubo would mangle.

@@ -55,7 +55,11 @@ func (r *Repo) mistyped(doc *jsondoc.Value, key string, value *jsondoc.Value) (c
 func (r *Repo) with(doc *jsondoc.Value, key string, value *jsondoc.Value) (*jsondoc.Value, error) {
 	fillParameters(doc)
 	wasReadable := kuboDecodes(doc)
+	stored := doc.Clone()
 	if err := set(doc, key, value); err != nil {
+		return nil, err
+	}
+	if err := restoreSecrets(doc, stored); err != nil {
 		return nil, err
 	}
 	fillParameters(doc)

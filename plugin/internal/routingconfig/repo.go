@@ -134,7 +134,8 @@ func (r *Repo) BackupConfig(prefix string) (string, error) {
 	return backup.Name(), errors.Join(err, backup.Close())
 }
 
-// GetConfigKey reads a value from the file.
+// GetConfigKey reads a value from the file. A router's secret is hidden unless
+// the key is its own.
 func (r *Repo) GetConfigKey(key string) (any, error) {
 	doc, err := read(r.Path())
 	if err != nil {
@@ -150,6 +151,9 @@ func (r *Repo) GetConfigKey(key string) (any, error) {
 	found, err := lookUp(doc, key)
 	if err != nil {
 		return nil, err
+	}
+	if !found.Is(jsondoc.String) {
+		hideSecrets(doc) // found is part of it
 	}
 	var value any
 	err = json.Unmarshal(found.Compact(), &value)
