@@ -8,6 +8,7 @@ GOCACHE=$(go env GOCACHE) GOMODCACHE=$(go env GOMODCACHE) GOENV=$(go env GOENV)
 export GOCACHE GOMODCACHE GOENV GOPROXY=off GOFLAGS="-buildvcs=false -ldflags=-w"
 unset MAKEFLAGS
 
+. "$(dirname "$0")/lib/routers.sh"
 . "$(dirname "$0")/lib/test-lib.sh"
 
 # The trash directory is inside the checkout.
@@ -66,6 +67,18 @@ test_expect_success "so does another module's Kubo, beside a plugin of its own" 
 	go mod edit -module example.com/custom -require herald@v0.0.0 -replace "herald=$PROJECT_DIR" &&
 	go build -o ipfs . &&
 	provides other "$outside/custom" && grep "greeter has started" "$outside/other.log"
+'
+
+test_expect_success "that Kubo checks, hides and runs a router type of its own" '
+	cd "$WORK_DIR" && init_node third && route_all off && add_router off "{\"Type\": \"none\"}" && route provide mine &&
+	add_router mine "{\"Type\": \"printer\", \"Parameters\": {\"Lable\": \"x\", \"Token\": \"hunter2\"}}" &&
+	test_must_fail ipfs routing check >out && grep "unknown router type \"printer\"" out &&
+	PATH=$outside/custom:$PATH &&
+	test_must_fail ipfs routing check >out && grep "did you mean \"Label\"" out &&
+	ipfs config --json Routing.Routers.mine.Parameters.Lable null && ipfs config Routing.Routers.mine.Parameters.Label printed &&
+	ipfs config show >shown && ! grep hunter2 shown &&
+	launch_daemon && root=$(add_blocks 1 third) && ipfs provide wait --timeout=1m "$root" &&
+	grep "^printed $root" third.log && routing_is mine provide ".Type == \"printer\" and .Calls >= 1" && kill_daemon
 '
 
 cd "$WORK_DIR" || exit
