@@ -14,8 +14,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/routing"
 
 	"herald/configschema"
+	"herald/internal/meter"
 	"herald/routers/internal/lookup"
-	"herald/routers/internal/meter"
 )
 
 var log = logging.Logger("herald/routers")

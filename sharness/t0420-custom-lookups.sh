@@ -75,9 +75,28 @@ test_expect_success "IPNS over pubsub works beside the tree" '
 	on fixed ipfs name publish "$newer" && kill_daemon && use_node fixed && kill_daemon
 '
 
-test_expect_success "--routing overrides custom, and routing stat says what it needs" '
+test_expect_success "--routing overrides custom, and routing stat then has no routers" '
 	fails_with "online mode" ipfs routing stat && launch_daemon --routing=none &&
-	fails_with "only under Routing.Type=custom" ipfs routing stat && kill_daemon
+	fails_with "has no routers" ipfs routing stat && kill_daemon
+'
+
+test_expect_success "routing stat counts the DHT and the delegated routers of the default type" '
+	start_swarm -servers 5 && init_node default && join_swarm && one=$(url_of one) && two=$(url_of two) &&
+	edit_config ".Routing += {Type: \"auto\", DelegatedRouters: [\"$one\", \"$two\"]} | .Ipns.DelegatedPublishers = [\"$two\"]" &&
+	launch_daemon && add_blocks 5 default && ipfs provide wait --timeout 60s &&
+	behave one status=500 && reset_router one && finds_source && ledger_is one ".Requests == 1" &&
+	ipfs name publish --resolve=false "$root" && ipfs routing stat &&
+	routing_is dht provide ".Calls >= 1" && routing_is dht put-ipns ".Calls == 1 and .Errors == 0" &&
+	routing_is dht find-providers ".Calls == 1" && routing_is "${two#http://}" put-ipns ".Calls == 1 and .Errors == 0" &&
+	routing_is "${one#http://}" find-providers ".Calls == 1 and .Errors == 1 and (.LastError | contains(\"told to fail\"))" &&
+	curl -fsS "http://127.0.0.1:$(cut -d/ -f5 default/api)/debug/metrics/prometheus" >metrics &&
+	grep "^herald_router_errors_total{method=.find-providers.,router=.${one#http://}.,type=.http.} 1" metrics &&
+	kill_daemon
+'
+
+test_expect_success "and those of the accelerated client" '
+	edit_config ".Routing.AcceleratedDHTClient = true" && launch_daemon && finds_source &&
+	routing_is dht find-providers ".Calls == 1" && routing_is "${one#http://}" find-providers ".Errors == 1" && kill_daemon
 '
 
 test_done

@@ -14,6 +14,7 @@ import (
 	kubocommands "github.com/ipfs/kubo/core/commands"
 	"github.com/ipfs/kubo/core/commands/cmdenv"
 
+	"herald/plugin/internal/stockcount"
 	"herald/plugin/internal/wiring"
 	"herald/routers"
 )
@@ -35,10 +36,13 @@ func newRoutingStatCommand() *cmds.Command {
 		Helptext: cmds.HelpText{
 			Tagline: "Show what each router has done since the daemon started.",
 			ShortDescription: `
-Lists, for each router of Routing.Type=custom and each method that reaches it:
-calls, errors (ignored ones too), mean and longest time, cache hits, and whether
-a fallback group is skipping it. The last errors follow, and then the figures
-that a router keeps of its own. Finding nothing is not an error.
+Lists, for each router and each method that reaches it: calls, errors (ignored
+ones too), mean and longest time, cache hits, and whether a fallback group is
+skipping it. The last errors follow, and then the figures that a router keeps of
+its own. Finding nothing is not an error.
+
+Unless Routing.Type is custom, the routers are "dht" and, by its host name, each
+delegated router.
 
 In JSON, times are in nanoseconds.
 `,
@@ -58,14 +62,19 @@ func routingStat(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environme
 	if !node.IsOnline {
 		return kubocommands.ErrNotOnline
 	}
-	tree, custom := wiring.Tree(node)
-	if !custom {
-		return errors.New("routers are counted only under Routing.Type=custom; 'ipfs routing migrate --expand' shows the custom config that equals this node's")
+	var stats []routers.Stat
+	var counters map[string]map[string]int64
+	if tree, custom := wiring.Tree(node); custom {
+		stats, counters = tree.Stats(), tree.Counters()
+	} else {
+		stats = stockcount.Of(node.Routing)
+	}
+	if len(stats) == 0 {
+		return errors.New("this node has no routers, as under Routing.Type=none")
 	}
 	out := &routingStats{Routers: []routers.Stat{}, Counters: []routerCounter{}}
 	var known []string
-	counters := tree.Counters()
-	for _, stat := range tree.Stats() {
+	for _, stat := range stats {
 		first := !slices.Contains(known, stat.Router)
 		if first {
 			known = append(known, stat.Router)

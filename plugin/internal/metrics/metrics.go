@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"go.uber.org/fx"
 
+	"herald/plugin/internal/stockcount"
 	"herald/plugin/internal/wiring"
 	"herald/routers"
 )
@@ -27,6 +28,7 @@ type sources struct {
 	fx.In
 	Provider node.DHTProvider
 	Tree     *routers.Tree `optional:"true"`
+	Counts   *stockcount.Counts
 }
 
 // Option exports a node's figures while it runs.
@@ -37,6 +39,8 @@ func Option() fx.Option {
 		}
 		if in.Tree != nil {
 			routerSeat.holdWhileRunning(lifecycle, routerCollector{in.Tree})
+		} else if len(in.Counts.Stats()) > 0 {
+			routerSeat.holdWhileRunning(lifecycle, routerCollector{in.Counts})
 		}
 	})
 }

@@ -21,12 +21,14 @@ var routerFigures = []figure[routers.Stat]{
 		func(s routers.Stat) float64 { return oneIf(s.Skipped) }),
 }
 
-type routerCollector struct{ tree *routers.Tree }
+type routerCollector struct {
+	source interface{ Stats() []routers.Stat }
+}
 
 func (c routerCollector) Describe(out chan<- *prometheus.Desc) { describeAll(out, routerFigures) }
 
 func (c routerCollector) Collect(out chan<- prometheus.Metric) {
-	for _, stat := range c.tree.Stats() {
+	for _, stat := range c.source.Stats() {
 		collectAll(out, routerFigures, stat, stat.Router, stat.Type, string(stat.Method))
 	}
 }

@@ -24,6 +24,7 @@ import (
 	"herald/plugin/internal/routertypes"
 	"herald/plugin/internal/routingconfig"
 	"herald/plugin/internal/settings"
+	"herald/plugin/internal/stockcount"
 	"herald/provider"
 	"herald/provider/kad"
 	"herald/routers"
@@ -38,12 +39,23 @@ func Tree(n *core.IpfsNode) (*routers.Tree, bool) {
 	return custom.tree, true
 }
 
-// buildTreeIfCustom leaves the built-in routing types to Kubo. Only an online
-// node asks for a routing option.
-func buildTreeIfCustom(stock libp2p.RoutingOption, ctx helpers.MetricsCtx, lifecycle fx.Lifecycle, r repo.Repo, cfg *config.Config) (libp2p.RoutingOption, error) {
+// buildTreeIfCustom leaves the built-in routing types to Kubo, and only counts
+// their calls. Only an online node asks for a routing option.
+func buildTreeIfCustom(
+	stock libp2p.RoutingOption, ctx helpers.MetricsCtx, lifecycle fx.Lifecycle, r repo.Repo, cfg *config.Config, counts *stockcount.Counts,
+) (libp2p.RoutingOption, error) {
 	plan, err := routingconfig.Plan(r)
-	if err != nil || !plan.Custom() {
-		return stock, err
+	if err != nil {
+		return nil, err
+	}
+	if !plan.Custom() {
+		return func(args libp2p.RoutingOptionArgs) (routing.Routing, error) {
+			router, err := stock(args)
+			if err != nil {
+				return nil, err
+			}
+			return counts.Wrap(router), nil
+		}, nil
 	}
 	s, err := settings.Load(cfg)
 	if err != nil {
@@ -125,12 +137,14 @@ type routersIn struct {
 	fx.In
 	Stock   irouting.ProvideManyRouter
 	Tree    *routers.Tree
+	Counts  *stockcount.Counts
 	Routers []libp2p.Router `group:"routers"`
 }
 
 func reportErrors(in routersIn) irouting.ProvideManyRouter {
 	if in.Tree == nil {
-		return in.Stock
+		// The accelerated client and its HTTP routers come after the routing option.
+		return in.Counts.WrapNode(in.Stock)
 	}
 	var others []routing.Routing
 	var optional []*routinghelpers.ParallelRouter

@@ -19,6 +19,7 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 	"go.uber.org/fx"
 
+	"herald/plugin/internal/stockcount"
 	"herald/provider"
 	"herald/provider/kad"
 	"herald/routers"
@@ -42,7 +43,7 @@ var peerMapPrefix = datastore.NewKey("/herald/peers")
 type destinations []provider.Destination
 
 // newDestinations is the one place that turns a node's routing into destinations.
-func newDestinations(n *network, dialer *dhtDialer, tree *routers.Tree) (destinations, error) {
+func newDestinations(n *network, dialer *dhtDialer, tree *routers.Tree, counts *stockcount.Counts) (destinations, error) {
 	if tree != nil {
 		return treeDestinations(tree), nil
 	}
@@ -59,10 +60,10 @@ func newDestinations(n *network, dialer *dhtDialer, tree *routers.Tree) (destina
 	if err != nil {
 		return nil, err
 	}
-	return append(
+	return counts.WrapDestinations(append(
 		wan.Destinations(WAN, n.wanIsMandatory),
 		lan.Destinations(LAN, func() bool { return !n.wanIsMandatory() })...,
-	), nil
+	)), nil
 }
 
 // wanConfig and lanConfig repeat the filters that Kubo and kad-dht's dual package

@@ -22,6 +22,7 @@ import (
 	"go.uber.org/fx"
 
 	"herald/plugin/internal/settings"
+	"herald/plugin/internal/stockcount"
 )
 
 var log = logging.Logger("herald")
@@ -36,7 +37,7 @@ func Options(options []fx.Option) ([]fx.Option, error) {
 	// for one) would not reach the finished node.
 	kubo := fx.Module("kubo", options[0], fx.Decorate(checkSettingsFirst, noKeysForStock, buildTreeIfCustom, holdableRouter, idleStockRepublisher))
 	herald := fx.Options(
-		fx.Provide(ownTree),
+		fx.Provide(ownTree, stockcount.New),
 		fx.Decorate(reportErrors, exposeDHT),
 		fx.Provide(newNetwork, newDialer, newDestinations),
 		fx.Decorate(chooseProvider, legacySystem, scratchKeystore, watchPins),

@@ -9,8 +9,8 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 
 	"herald/configschema"
+	"herald/internal/meter"
 	"herald/routers/internal/lookup"
-	"herald/routers/internal/meter"
 )
 
 var log = logging.Logger("herald/routers")
