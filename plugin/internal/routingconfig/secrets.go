@@ -32,8 +32,9 @@ func secretsOf(doc *jsondoc.Value) (found []secret) {
 		for _, t := range candidates {
 			fields = append(fields, t.Fields...)
 		}
-		parameters := jsondoc.NewObject(entriesUnder(router.Value.Entries(), "Parameters")...)
-		found = appendSecrets(found, "Routing.Routers."+router.Key+".Parameters", parameters, configschema.Field{Fields: fields})
+		// A parameter that was put beside Parameters is no less secret.
+		body := slices.Concat([]configschema.Field{{Name: "Parameters", Fields: fields}}, fields)
+		found = appendSecrets(found, "Routing.Routers."+router.Key, router.Value, configschema.Field{Fields: body})
 	}
 	return found
 }

@@ -10,7 +10,7 @@ import (
 
 const withSecrets = `{"Routing":{"Routers":{` +
 	`"a":{"Type":"HTTP","parameters":{"Endpoint":"https://me:s3cret@a.example/x?k=s3cret","headers":{"Authorization":"s3cret"},"HeadersFromEnv":{"X":"TOKEN"}}},` +
-	`"b":{"Type":"htp","Parameters":{"Endpoint":"https://b.example","Headers":["Authorization: s3cret"]}}}}}`
+	`"b":{"Type":"htp","Headers":{"Misplaced":"s3cret"},"Parameters":{"Endpoint":"https://b.example","Headers":["Authorization: s3cret"]}}}}}`
 
 func shownText(t *testing.T) string {
 	t.Helper()
