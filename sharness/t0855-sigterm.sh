@@ -55,12 +55,14 @@ test_expect_success "with a client stalled in its upload" '
 	terminate
 '
 
-# On pebble, Kubo itself panics here, with or without the plugin.
-test_expect_success "during an add" '
-	init_leveldb_node adder && join_swarm && launch_daemon &&
-	background add endless_add &&
-	wait_for stat_is ".schedule.keys > 5000" &&
-	terminate
-'
+for datastore in leveldb pebble; do
+	test_expect_success "during an add on $datastore, which fails" '
+		"init_${datastore}_node" "$datastore" && join_swarm && launch_daemon &&
+		background add endless_add &&
+		wait_for stat_is ".schedule.keys > 5000" &&
+		terminate &&
+		! wait "$(pid_of add)" && cat add.log
+	'
+done
 
 test_done

@@ -21,6 +21,7 @@ type call struct {
 	node     *core.IpfsNode
 	provider *provider.Provider
 	settings settings.Settings
+	running  *wiring.Commands
 	next     cmds.Function
 }
 
@@ -40,7 +41,7 @@ func withHerald(handle func(call) error) func(cmds.Function) cmds.Function {
 			if !running {
 				return next(req, res, env)
 			}
-			return handle(call{req: req, res: res, env: env, node: node, provider: herald.Provider, settings: herald.Settings, next: next})
+			return handle(call{req: req, res: res, env: env, node: node, provider: herald.Provider, settings: herald.Settings, running: herald.Commands, next: next})
 		}
 	}
 }

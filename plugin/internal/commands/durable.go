@@ -23,6 +23,16 @@ var fetchingCommands = []string{
 	"files read", "files ls", "files stat",
 }
 
+// endWithNode keeps a command from storing what the provider can no longer queue.
+func endWithNode(c call) error {
+	return c.running.Run(c.req.Context, func(ctx context.Context) error {
+		req := *c.req
+		req.Context = ctx
+		c.req = &req
+		return c.proceed()
+	})
+}
+
 // syncOrFail makes a command's success mean that its keys survive a crash.
 func syncOrFail(c call) error {
 	return syncBeforeReplyEnds(c, func(err error) error {

@@ -63,6 +63,7 @@ var activateOnce = sync.OnceFunc(func() {
 
 	// Last, so that they enclose all of the above.
 	around(withHerald(syncOrFail), storingCommands...)
+	around(withHerald(endWithNode), storingCommands...)
 	around(withHerald(syncOrLog), fetchingCommands...)
 	guardConfig()
 	around(despiteStalledClients, "daemon")

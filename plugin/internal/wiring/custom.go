@@ -44,7 +44,7 @@ func Tree(n *core.IpfsNode) (*routers.Tree, bool) {
 func buildTreeIfCustom(
 	stock libp2p.RoutingOption, ctx helpers.MetricsCtx, lifecycle fx.Lifecycle, r repo.Repo, cfg *config.Config, counts *stockcount.Counts,
 ) (libp2p.RoutingOption, error) {
-	plan, err := routingconfig.Plan(r)
+	plan, err := routingconfig.Plan(ungated(r))
 	if err != nil {
 		return nil, err
 	}

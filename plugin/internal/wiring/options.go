@@ -35,7 +35,7 @@ func Options(options []fx.Option) ([]fx.Option, error) {
 	// Decorators in the module are seen by Kubo's constructors alone. Other
 	// plugins' options stay outside it, or their decorators (content blocking,
 	// for one) would not reach the finished node.
-	kubo := fx.Module("kubo", options[0], fx.Decorate(checkSettingsFirst, noKeysForStock, buildTreeIfCustom, holdableRouter, idleStockRepublisher))
+	kubo := fx.Module("kubo", options[0], fx.Decorate(checkSettingsFirst, gateDatastore, noKeysForStock, buildTreeIfCustom, holdableRouter, idleStockRepublisher))
 	herald := fx.Options(
 		fx.Provide(ownTree, stockcount.New),
 		fx.Decorate(reportErrors, exposeDHT),

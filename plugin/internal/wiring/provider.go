@@ -36,6 +36,8 @@ type Sweep struct {
 	Names *names.Republisher
 	// Recent is what the strategy has gained since its last walk.
 	Recent strategy.Recent
+	// Commands end before the provider closes.
+	Commands *Commands
 }
 
 // RefreshSchedule has nothing to do, since every stored key is scheduled. Kubo
@@ -68,7 +70,7 @@ func chooseProvider(ctx helpers.MetricsCtx, n *network, to destinations, router 
 	if err != nil {
 		return nil, fmt.Errorf("opening Herald's provider: %w", err)
 	}
-	return &Sweep{Provider: p, Settings: n.Settings}, nil
+	return &Sweep{Provider: p, Settings: n.Settings, Commands: newCommands()}, nil
 }
 
 // watchPins leaves the pinner alone where every block is queued as it is stored.
@@ -98,6 +100,7 @@ func startProvider(in startIn) {
 	switch chosen := in.Chosen.(type) {
 	case *Sweep:
 		startSweep(in, chosen.Provider, &chosen.Recent)
+		in.Lifecycle.Append(fx.StopHook(chosen.Commands.stop))
 	case *legacy:
 		closeOnStop(in.Lifecycle, "legacy-provider", chosen.Close)
 		in.Lifecycle.Append(fx.StartHook(func() { chosen.SetKeyProvider(in.StockKeys) }))
