@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 
-test_description="BatchIPNS republishes names through the peer map"
+test_description="IPNS names are republished through the peer map"
 
 . "$(dirname "$0")/lib/provide.sh"
 . "$(dirname "$0")/lib/routers.sh"
@@ -37,14 +37,14 @@ test_expect_success "set up a stock client, a delegated publisher and names that
 	ipfs key gen unpublished && first=$(head -n 1 names)
 '
 
-test_expect_success "the setting is checked, and off by default" '
-	launch_daemon && test_must_fail ipfs name stat 2>err && grep BatchIPNS err && kill_daemon &&
+test_expect_success "the setting is checked, and switches it off" '
+	set_batch false && launch_daemon && test_must_fail ipfs name stat 2>err && grep BatchIPNS err && kill_daemon &&
 	set_batch "\"yes\"" && test_expect_code 1 timeout 60 ipfs daemon 2>err &&
 	grep "BatchIPNS: must be true or false" err
 '
 
 test_expect_success "names wait while there is no server, but reach the delegated publisher" '
-	set_batch true &&
+	set_batch null &&
 	edit_config --arg url "$delegate/routing/v1/ipns" ".Ipns.DelegatedPublishers = [\$url]" &&
 	launch_daemon && all_resolve delegate &&
 	outlet_is dht ".Waiting == 3 and .Sent == 0" && ipfs name stat | grep "dht is unreachable"
@@ -79,7 +79,7 @@ test_expect_success "dead servers are replaced, and a failing publisher is repor
 test_expect_success "under custom routing, only the routers under put-ipns get records" '
 	on client kill_daemon && stop_swarm && start_swarm -servers 5 -seed 1 &&
 	start_swarm unused -servers 5 -seed 2 -protocol lan && start_router publisher &&
-	init_node custom && rm names && publish_offline one && publish_offline rsa --type=rsa && set_batch true &&
+	init_node custom && rm names && publish_offline one && publish_offline rsa --type=rsa &&
 	route_all lan && add_router wan "$(dht_router true)" && add_router lan "$(dht_router false)" &&
 	add_router publisher "$(http_router publisher)" && add_router both "$(group parallel wan publisher)" &&
 	route put-ipns both && use_swarm swarm && join_swarm && launch_daemon && use_swarm unused && connect_swarm &&
@@ -90,7 +90,7 @@ test_expect_success "under custom routing, only the routers under put-ipns get r
 '
 
 test_expect_success "the only server of a network serves its renewed names, and pubsub gets them" '
-	init_node lone && rm names && publish_offline one && set_batch true &&
+	init_node lone && rm names && publish_offline one &&
 	before=$(entry_of lone "$(cat names)" Validity) && launch_daemon --routing=dhtserver --enable-namesys-pubsub &&
 	wait_for outlet_is "other routers" ".Sent == 1" && ipfs name pubsub subs | grep -f names &&
 	lone=$(ipfs id -f "<addrs>" | head -n 1) && use_node client &&

@@ -54,8 +54,7 @@ func measureNames(r *run) (figures, error) {
 		return nil, err
 	}
 	d, err := r.startDaemon(repo, r.column.settings, settings{
-		"Ipns.RepublishPeriod":                    strconv.Quote(r.size.interval.String()),
-		"Plugins.Plugins.herald.Config.BatchIPNS": "true",
+		"Ipns.RepublishPeriod": strconv.Quote(r.size.interval.String()),
 		// The peer map trusts what it knows for half of this: an eighth of the period, as by default.
 		"Provide.DHT.Interval": strconv.Quote((r.size.interval / 4).String()),
 	})

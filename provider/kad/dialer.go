@@ -137,33 +137,45 @@ func (d *Dialer) takePlace(ctx context.Context, urgent bool) (chan struct{}, err
 
 // connect dials unless the server is connected, or joins a dial under way.
 func (d *Dialer) connect(ctx context.Context, l *link, server peermap.Contact, options courier.OpenOptions) error {
-	arrived := time.Now()
-	for paid := false; ; {
-		attempt, mine := d.links.dial(l, arrived, paid)
-		switch {
-		case mine:
+	for arrived := time.Now(); ; {
+		attempt, mine, err := d.awaitTurn(ctx, l, arrived, options.Urgent)
+		if attempt == nil {
+			return err
+		}
+		if mine {
 			options.OnDial()
 			err := d.dial(ctx, server, options.DialTimeout)
 			d.links.endDial(attempt, err, ctx.Err() != nil)
 			return err
-		case attempt != nil:
-			select {
-			case <-attempt.done:
-			case <-ctx.Done():
-				return ctx.Err()
-			}
-			if !attempt.abandoned {
-				return attempt.err
-			}
-		case d.host.Network().Connectedness(server.ID) == network.Connected:
-			return nil
-		case !paid:
-			if err := d.dials.wait(ctx, 1, options.Urgent); err != nil {
-				return err
-			}
-			paid = true
+		}
+		select {
+		case <-attempt.done:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		if !attempt.abandoned {
+			return attempt.err
 		}
 	}
+}
+
+// awaitTurn returns the dial to make or join, or none if the server is
+// connected. Of the visits that want one server, only one waits for the rate.
+func (d *Dialer) awaitTurn(ctx context.Context, l *link, arrived time.Time, urgent bool) (attempt *dialAttempt, mine bool, err error) {
+	if !urgent {
+		if err := l.turn.LockContext(ctx); err != nil {
+			return nil, false, err
+		}
+		defer l.turn.Unlock()
+	}
+	if attempt, _ := d.links.dial(l, arrived, false); attempt != nil || d.host.Network().Connectedness(l.id) == network.Connected {
+		return attempt, false, nil
+	}
+	if err := d.dials.wait(ctx, 1, urgent); err != nil {
+		return nil, false, err
+	}
+	attempt, mine = d.links.dial(l, arrived, true)
+	return attempt, mine, nil
 }
 
 func (d *Dialer) dial(ctx context.Context, server peermap.Contact, timeout time.Duration) error {

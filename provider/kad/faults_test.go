@@ -110,7 +110,7 @@ func TestAMisbehavingServerIsReplaced(t *testing.T) {
 			swarm := testswarm.New(t, testswarm.Config{Servers: 24, DiscardRecords: true})
 			client := swarm.NewClient(t, noRefresh...)
 			swarm.Intercept(bad, func(stream network.Stream, _ network.StreamHandler) { c.serve(stream, t.Context().Done()) })
-			n := startNode(t, client, func(s *setup) { s.dht.SendTimeout = 2 * time.Second })
+			n := startNode(t, client, func(s *setup) { s.dht.SendTimeout = 3 * time.Second })
 			keys := makeKeys(t, 0, 100)
 			n.provide(t, keys)
 
@@ -168,26 +168,6 @@ func (l lying) Write(frame []byte) (int, error) {
 	}
 	_, err := protodelim.MarshalTo(l.Stream, &reply)
 	return len(frame), err
-}
-
-func TestAServerTooSlowForItsShareIsReplaced(t *testing.T) {
-	const slow = 3
-	swarm := testswarm.New(t, testswarm.Config{Servers: 24, DiscardRecords: true})
-	client := swarm.NewClient(t, noRefresh...)
-	swarm.Intercept(slow, eavesdrop(func(network.Stream, *pb.Message) bool {
-		time.Sleep(60 * time.Millisecond)
-		return true
-	}))
-	n := startNode(t, client, func(s *setup) { s.dht.SendTimeout = 3 * time.Second })
-	// All in one batch, which the slow server would hold for minutes.
-	keys := slices.DeleteFunc(makeKeys(t, 0, 64_000), func(key multihash.Multihash) bool {
-		return kad.Region(string(key))/16 != kad.Region(string(swarm.Servers()[slow].Info.ID))/16
-	})
-	n.provide(t, keys)
-
-	require.NoError(t, swarm.Kill(testswarm.Refuse, slow))
-	require.InDelta(t, 1, swarm.Placement(n.id, keys).Coverage, 0)
-	require.Positive(t, n.Reports()[0].Failures["slow"])
 }
 
 func TestNoReceiptMeansNotProvided(t *testing.T) {

@@ -47,6 +47,7 @@ func startNode(t *testing.T, client *dht.IpfsDHT, adjust ...func(*setup)) *node 
 	ds := dssync.MutexWrap(datastore.NewMapDatastore())
 	s := setup{host: client.Host(), dht: kad.ConfigFor(client, testswarm.WAN), provider: provider.DefaultConfig()}
 	s.provider.Datastore = namespace.Wrap(ds, datastore.NewKey("provider"))
+	s.dht.SendTimeout = time.Minute // so that a busy machine does not pass for a dead server
 	for _, change := range adjust {
 		change(&s)
 	}

@@ -8,10 +8,16 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+
+	"herald/provider/internal/signal"
 )
 
-// idleTime keeps a connection for the next batch of the same region.
-const idleTime = 20 * time.Second
+const (
+	// idleTime keeps a connection for the next batch of the same region.
+	idleTime = 20 * time.Second
+	// routingTableTag is kad-dht's tag in the connection manager.
+	routingTableTag = "kbucket"
+)
 
 // linkPool tracks the connections that the provider opened, and closes them
 // when they are idle or their place is needed.
@@ -22,11 +28,15 @@ type linkPool struct {
 	mu    sync.Mutex
 	links map[peer.ID]*link
 	owned int
+	// lent are connections that kad-dht has protected. It does so for every peer
+	// that enters its first two buckets, often only until the next one does.
+	lent map[peer.ID]bool
 }
 
 // link is a server that is being visited, or to which a connection is held.
 type link struct {
 	id        peer.ID
+	turn      signal.Mutex
 	users     int
 	owned     bool
 	attempt   *dialAttempt
@@ -43,7 +53,7 @@ type dialAttempt struct {
 }
 
 func newLinkPool(h host.Host, limit int) *linkPool {
-	return &linkPool{host: h, limit: limit, links: map[peer.ID]*link{}}
+	return &linkPool{host: h, limit: limit, links: map[peer.ID]*link{}, lent: map[peer.ID]bool{}}
 }
 
 func (p *linkPool) use(id peer.ID) *link {
@@ -51,7 +61,7 @@ func (p *linkPool) use(id peer.ID) *link {
 	defer p.mu.Unlock()
 	l := p.links[id]
 	if l == nil {
-		l = &link{id: id}
+		l = &link{id: id, turn: signal.NewMutex()}
 		p.links[id] = l
 	}
 	if l.users++; l.expiry != nil {
@@ -74,10 +84,11 @@ func (p *linkPool) dial(l *link, arrived time.Time, mayDial bool) (attempt *dial
 	if !mayDial || p.host.Network().Connectedness(l.id) == network.Connected {
 		return nil, false
 	}
+	evicted = p.reclaim()
 	if !l.owned {
 		// Visits are bounded by the same limit, so a full pool has an idle link.
 		if oldest := p.oldestIdle(); p.limit > 0 && p.owned >= p.limit && oldest != nil {
-			evicted = p.remove(oldest)
+			evicted = append(evicted, p.remove(oldest)...)
 		}
 		l.owned = true
 		p.owned++
@@ -128,6 +139,7 @@ func (p *linkPool) closeIf(unwanted func(*link) bool) {
 			conns = append(conns, p.remove(l)...)
 		}
 	}
+	conns = append(conns, p.reclaim()...)
 	p.mu.Unlock()
 	closeAll(conns)
 }
@@ -142,10 +154,28 @@ func (p *linkPool) remove(l *link) (unused []network.Conn) {
 		return nil
 	}
 	p.owned--
-	if p.valued(l.id) {
+	if p.host.ConnManager().IsProtected(l.id, routingTableTag) {
+		p.lent[l.id] = true
+	}
+	return p.unused(l.id)
+}
+
+// reclaim returns the lent connections that kad-dht has let go of.
+func (p *linkPool) reclaim() (unused []network.Conn) {
+	for id := range p.lent {
+		if p.links[id] == nil && !p.host.ConnManager().IsProtected(id, routingTableTag) {
+			delete(p.lent, id)
+			unused = append(unused, p.unused(id)...)
+		}
+	}
+	return unused
+}
+
+func (p *linkPool) unused(id peer.ID) (unused []network.Conn) {
+	if p.valued(id) {
 		return nil
 	}
-	for _, c := range p.host.Network().ConnsToPeer(l.id) {
+	for _, c := range p.host.Network().ConnsToPeer(id) {
 		if c.Stat().Direction == network.DirOutbound && !inUse(c) {
 			unused = append(unused, c)
 		}
@@ -163,7 +193,7 @@ func (p *linkPool) valued(id peer.ID) bool {
 	}
 	if info := manager.GetTagInfo(id); info != nil {
 		for tag, value := range info.Tags {
-			if value > 0 && tag != "kbucket" {
+			if value > 0 && tag != routingTableTag {
 				return true
 			}
 		}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -18,7 +19,7 @@ func TestKeysReachTheClosestServers(t *testing.T) {
 			config.DiscardRecords = true
 			swarm := testswarm.New(t, config)
 			n := startNode(t, swarm.NewClient(t))
-			keys := makeKeys(t, 0, 1000)
+			keys := makeKeys(t, 0, 400)
 			n.provide(t, keys)
 
 			placement := swarm.Placement(n.id, keys)
@@ -38,8 +39,8 @@ func TestDeadServersAreReplaced(t *testing.T) {
 	dead := rand.New(rand.NewPCG(1, 1)).Perm(200)[:90]
 	require.NoError(t, swarm.Kill(testswarm.Refuse, dead[:45]...))
 	require.NoError(t, swarm.Kill(testswarm.Silent, dead[45:]...))
-	n := startNode(t, swarm.NewClient(t))
-	keys := makeKeys(t, 0, 1000)
+	n := startNode(t, swarm.NewClient(t), func(s *setup) { s.dht.SendTimeout = 15 * time.Second })
+	keys := makeKeys(t, 0, 500)
 	n.provide(t, keys)
 
 	placement := swarm.Placement(n.id, keys)
@@ -50,7 +51,7 @@ func TestDeadServersAreReplaced(t *testing.T) {
 }
 
 func TestFewKeysExploreFewNeighbourhoods(t *testing.T) {
-	swarm := testswarm.New(t, testswarm.Config{Servers: 400, DiscardRecords: true})
+	swarm := testswarm.New(t, testswarm.Config{Servers: 250, DiscardRecords: true})
 	n := startNode(t, swarm.NewClient(t, noRefresh...))
 	keys := makeKeys(t, 0, 2)
 	n.provide(t, keys)

@@ -23,7 +23,7 @@ func nameStatCommand() *cmds.Command {
 Shows, for each place that names are republished to, the records confirmed
 since the daemon started, those still waiting, and the last failure.
 
-Needs a daemon with Plugins.Plugins.herald.Config.BatchIPNS set to true.
+Needs a daemon that runs the sweeping provider.
 `,
 		},
 		Run:      nameStat,
@@ -40,7 +40,7 @@ func nameStat(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment)
 	herald, running := wiring.Running(node)
 	if !running || herald.Names == nil {
 		return errors.New("names are not being republished in batches: that takes a running daemon, " +
-			"the sweeping provider, and Plugins.Plugins.herald.Config.BatchIPNS set to true")
+			"the sweeping provider, and Plugins.Plugins.herald.Config.BatchIPNS not set to false")
 	}
 	report, err := herald.Names.Report(req.Context)
 	if err != nil {

@@ -44,7 +44,7 @@ func Load(cfg *config.Config) (Settings, error) {
 	s := fromProvide(cfg.Provide)
 	given, err := s.readOwn(cfg.Plugins.Plugins[PluginName].Config)
 	if !s.Sweep {
-		s.Ignored = given
+		s.Ignored, s.BatchIPNS = given, false
 		return s, err
 	}
 	if workersErr := s.Provider.Workers.Validate(s.Provider.Interval > 0); workersErr != nil {
@@ -57,6 +57,7 @@ func Load(cfg *config.Config) (Settings, error) {
 func fromProvide(section config.Provide) Settings {
 	dht := section.DHT
 	s := Settings{
+		BatchIPNS:   true,
 		Enabled:     section.Enabled.WithDefault(config.DefaultProvideEnabled),
 		Strategy:    config.MustParseProvideStrategy(section.Strategy.WithDefault(config.DefaultProvideStrategy)),
 		BloomFPRate: uint(section.BloomFPRate.WithDefault(config.DefaultProvideBloomFPRate)),

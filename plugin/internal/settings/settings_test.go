@@ -36,7 +36,8 @@ func TestEverySettingIsMapped(t *testing.T) {
 		`{"maxdialspersecond":0.5,"MaxUploadBytesPerSecond":1e6,"Mistyped":null}`)
 	require.NoError(t, err)
 	require.Equal(t, Settings{
-		Enabled: true, Sweep: true,
+		BatchIPNS: true,
+		Enabled:   true, Sweep: true,
 		Strategy:    config.ProvideStrategyPinned | config.ProvideStrategyUnique,
 		BloomFPRate: 2_000_000,
 		Provider: provider.Config{

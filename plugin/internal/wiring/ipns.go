@@ -67,12 +67,12 @@ type republisherIn struct {
 
 func startRepublisher(in republisherIn) {
 	n := in.Network
-	if n == nil || !n.BatchIPNS || !n.Sweep {
+	if n == nil || !n.BatchIPNS {
 		return
 	}
 	sweep, ok := in.Chosen.(*Sweep)
 	if !ok {
-		log.Error("BatchIPNS has no effect, since this routing gives Herald's provider nowhere to announce; Kubo republishes the names")
+		log.Info("this routing gives Herald's provider nowhere to announce, so Kubo republishes the IPNS names")
 		return
 	}
 	sweep.Names = names.New(names.Config{

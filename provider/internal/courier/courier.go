@@ -76,7 +76,7 @@ func New(config Config) *Courier {
 	}
 	c := &Courier{
 		config: config, checking: signal.NewMutex(), servers: peermap.New(options),
-		sharedProbes: map[keyspace.Prefix]*probe{}, failures: map[string]int64{},
+		pace: newPace(config.SendTimeout), sharedProbes: map[keyspace.Prefix]*probe{}, failures: map[string]int64{},
 	}
 	for _, cause := range causes {
 		c.failures[cause.Error()] = 0

@@ -153,13 +153,13 @@ func (e *errand) start(ctx context.Context, s *peermap.Server, t *trip, ended fu
 	e.calling[s]++
 	t.errand, t.server, t.visit = e, s, e.visitOf(s)
 	t.visit.failed = false
-	revivals, began := s.Revivals, now()
+	revivals := s.Revivals
 	go func() {
 		err := t.run(ctx)
 		e.mu.Lock()
 		if err != nil && ctx.Err() == nil {
 			t.visit.failed, t.visit.revivals = true, revivals
-			e.noteFailure(s, err, began)
+			e.noteFailure(s, err, t.waitingSince)
 			e.outdated = true
 		} else if t.refused && e.choosy < e.config.Replication {
 			// The next closest stands in for the keys that it would not take.

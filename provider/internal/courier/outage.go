@@ -82,7 +82,8 @@ func (c *Courier) reconsider() (revived bool) {
 		return false
 	}
 	for i := range c.lapses {
-		if l := &c.lapses[i]; !l.revived && c.answered.After(l.began) {
+		// An answer just after the wait began may be from before the outage.
+		if l := &c.lapses[i]; !l.revived && c.answered.After(l.began.Add(time.Second)) {
 			l.server.Revive()
 			l.revived, revived = true, true
 		}

@@ -8,15 +8,14 @@ import (
 
 const (
 	// Deadlines follow the observed latency, within bounds. The floor rides out
-	// a pause of a healthy server or of this node.
+	// a pause of a healthy server or of this node, and rises with the send timeout.
 	minDeadline     = 3 * time.Second
 	maxDialDeadline = 15 * time.Second
 	// assumedLatency stands in until there is a measurement.
 	assumedLatency = time.Second
 
-	// A server that keeps a batch waiting this long gets a stand-in, though it
-	// still gets its records if it answers.
-	minHedge       = time.Second
+	// A server that keeps a batch waiting for a third of that floor, or a root
+	// this long, gets a stand-in. It still gets its records if it answers.
 	minUrgentHedge = 250 * time.Millisecond
 
 	// A window is sized to take about windowTime: long enough to hide a round
@@ -55,10 +54,15 @@ func (e *estimate) high() time.Duration {
 }
 
 // pace turns observed latencies into deadlines.
-type pace struct{ dial, reply estimate }
+type pace struct {
+	dial, reply estimate
+	floor       time.Duration
+}
+
+func newPace(sendTimeout time.Duration) pace { return pace{floor: max(minDeadline, sendTimeout*3/10)} }
 
 func (p *pace) dialDeadline(s *peermap.Server) time.Duration {
-	deadline := max(minDeadline, 4*p.dial.high(), 3*s.DialTook)
+	deadline := max(p.floor, 4*p.dial.high(), 3*s.DialTook)
 	if s.Failures%4 == 1 { // now and then, in case it is merely far away
 		deadline *= 2
 	}
@@ -69,14 +73,14 @@ func (p *pace) replyDeadline(s *peermap.Server, limit time.Duration) time.Durati
 	if s.Failures%4 == 1 {
 		return limit
 	}
-	return min(limit, max(minDeadline, 4*p.reply.high(), 4*s.ReplyTook))
+	return min(limit, max(p.floor, 4*p.reply.high(), 4*s.ReplyTook))
 }
 
 func (p *pace) hedge(urgent bool) time.Duration {
 	if urgent {
 		return max(minUrgentHedge, p.dial.high())
 	}
-	return max(minHedge, 2*p.dial.high())
+	return max(p.floor/3, 2*p.dial.high())
 }
 
 func window(s *peermap.Server) int {

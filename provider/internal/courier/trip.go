@@ -19,9 +19,11 @@ type trip struct {
 	keys   peermap.Spans
 	find   *keyspace.Key
 
-	total  int
-	spent  time.Duration
-	buffer []keyspace.Key
+	// waitingSince is when its last dial or request began.
+	waitingSince time.Time
+	total        int
+	spent        time.Duration
+	buffer       []keyspace.Key
 	// refused is set if the server turned down a provider record for its key.
 	refused bool
 }
@@ -29,7 +31,7 @@ type trip struct {
 func (t *trip) run(ctx context.Context) (err error) {
 	defer recovered(&err)
 	e, s := t.errand, t.server
-	t.total = t.keys.Len()
+	t.total, t.waitingSince = t.keys.Len(), now()
 	defer t.setDoubted(time.Time{})
 	err = t.attempt(ctx, false)
 
@@ -67,6 +69,7 @@ func (t *trip) attempt(ctx context.Context, patient bool) error {
 		if err != nil {
 			return err
 		}
+		t.waitingSince = now()
 		reply, err := conn.Exchange(ctx, request)
 		if err != nil {
 			return err
@@ -87,7 +90,7 @@ func (t *trip) open(ctx context.Context) (Conn, error) {
 	}
 	var dialed time.Time
 	conn, err := e.config.Network.Open(ctx, contact, OpenOptions{Urgent: e.Urgent, DialTimeout: timeout, OnDial: func() {
-		dialed = time.Now()
+		dialed, t.waitingSince = time.Now(), now()
 		t.setDoubted(now())
 	}})
 	if err == nil && !dialed.IsZero() {

@@ -208,6 +208,19 @@ func TestAShortOutageMisplacesNothing(t *testing.T) {
 	}
 }
 
+func TestATricklingServerHoldsUpNoOther(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const keys = 20_000 // the trickler's share would take it most of an hour
+		began := time.Now()
+		network, p := run(t, netsim.Config{Seed: 7, Peers: 25, Tricklers: 1}, keys)
+		wait(t, p)
+		require.Less(t, time.Since(began), time.Minute)
+		known, fewest := network.Holders()
+		require.Equal(t, [2]int{keys, netsim.Replication}, [2]int{known, fewest})
+		require.Positive(t, p.Reports()[0].Failures["slow"])
+	})
+}
+
 func TestTenKeysExploreTenNeighbourhoods(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		network, p := run(t, netsim.Config{Seed: 5, Peers: 10_000}, 10)

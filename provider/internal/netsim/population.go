@@ -31,9 +31,10 @@ const (
 	medianRoundTrip = 100 * time.Millisecond
 	roundTripSigma  = 0.8
 	// One server in twenty syncs each record to disk.
-	slowShare      = 0.05
-	slowRecordTime = 5 * time.Millisecond
-	fastRecordTime = 20 * time.Microsecond
+	slowShare         = 0.05
+	slowRecordTime    = 5 * time.Millisecond
+	trickleRecordTime = 200 * time.Millisecond
+	fastRecordTime    = 20 * time.Microsecond
 )
 
 // Config describes a network.
@@ -50,6 +51,8 @@ type Config struct {
 	Duration   time.Duration
 	// Within confines all IDs to one subtree.
 	Within keyspace.Prefix
+	// Tricklers is the number of servers that take a fifth of a second for each record.
+	Tricklers int
 	// Present, if set, gives the time in which the i-th peer runs, from the start.
 	Present func(i int) (from, until time.Duration)
 }
@@ -89,6 +92,9 @@ func newPopulation(config Config) (all population) {
 		for {
 			s := newServer(random, config.Within)
 			s.from, s.until, s.undialable = from, until, undialable
+			if i < config.Tricklers {
+				s.recordTime = trickleRecordTime
+			}
 			all = append(all, s)
 			if !config.Churn {
 				break
