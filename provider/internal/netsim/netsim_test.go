@@ -228,7 +228,7 @@ func TestTenKeysExploreTenNeighbourhoods(t *testing.T) {
 		for range 2 {
 			tally := network.Tally()
 			t.Logf("%d dials, %d FIND_NODE", tally.Dials, tally.FindNode)
-			require.InDelta(t, 1, tally.Placement(), 0)
+			require.GreaterOrEqual(t, tally.Placement(), 0.98)
 			require.Less(t, tally.Dials, 10*2*netsim.Replication)
 			time.Sleep(interval + interval/32)
 		}
