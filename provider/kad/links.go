@@ -14,7 +14,7 @@ import (
 
 const (
 	// idleTime keeps a connection for the next batch of the same region.
-	idleTime = 20 * time.Second
+	idleTime = 10 * time.Second
 	// routingTableTag is kad-dht's tag in the connection manager.
 	routingTableTag = "kbucket"
 )

@@ -20,7 +20,7 @@ const Self = peer.ID("provider")
 
 const (
 	dialRoundTrips = 3
-	connectionIdle = 20 * time.Second
+	connectionIdle = 10 * time.Second
 )
 
 // Network is a courier.Network.

@@ -33,8 +33,8 @@ type heldKey struct {
 
 const (
 	// Keys come in no order, so each look-up of those held reads most pages.
-	// Holding an eighth of the index, up to maxHeldBatches, keeps that cheap.
-	heldShare      = 8
+	// Holding a sixteenth of the index, up to maxHeldBatches, keeps that cheap.
+	heldShare      = 16
 	maxHeldBatches = 16
 )
 
