@@ -154,7 +154,12 @@ func (c child) adopt(ctx context.Context, p *provider.Provider, batchSize int) e
 	if err != nil {
 		return err
 	}
-	return errors.Join(p.Adopt(ctx, batch...), p.Sync(ctx))
+	if err := p.Adopt(ctx, batch...); err != nil {
+		return err
+	}
+	// This returns once all keys are indexed, which the next child would do otherwise.
+	_, err = p.Status(ctx, nil)
+	return err
 }
 
 func (c child) startAndAwaitWalk(ctx context.Context, p *provider.Provider) error {
