@@ -11,6 +11,7 @@ linters:
     - depguard
     - durationcheck
     - errorlint
+    - forbidigo
     - gocheckcompilerdirectives
     - gochecknoinits
     - makezero
@@ -37,6 +38,10 @@ linters:
               desc: only plugin/ and cmd/ know Kubo's internals
             - pkg: herald/plugin
               desc: imports point away from plugin/
+    forbidigo:
+      forbid:
+        - pattern: ^synctest\.Test$
+          msg: use virtualtime.Test, which does not crash the race detector
     nolintlint:
       require-explanation: true
       require-specific: true

@@ -10,13 +10,13 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/ipfs/go-datastore"
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/virtualtime"
 	"herald/provider"
 )
 
@@ -108,7 +108,7 @@ func (w *journalWatcher) Put(ctx context.Context, key datastore.Key, value []byt
 }
 
 func generateFixture(t *testing.T) (fixture map[string][]byte) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		store := memoryStore()
 		p, sent := openProvider(t, store, fixtureTime)
 		require.NoError(t, p.StartProviding(false, fixtureKeys("kept", "removed")...))
@@ -135,7 +135,7 @@ func generateFixture(t *testing.T) (fixture map[string][]byte) {
 
 // checkFixture tells each state of a key by when it goes out.
 func checkFixture(t *testing.T, fixture map[string][]byte) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		store := load(t, fixture)
 		require.NoError(t, UpgradeStore(t.Context(), store))
 		p, sent := openProvider(t, store, fixtureTime.Add(3*time.Minute))

@@ -6,12 +6,12 @@ import (
 	"slices"
 	"sync"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/virtualtime"
 	"herald/provider"
 	"herald/provider/internal/faultyds"
 	"herald/provider/internal/signal"
@@ -110,7 +110,7 @@ type rig struct {
 // inBubble runs a test in virtual time. It has to call start.
 func inBubble(t *testing.T, test func(*testing.T, *rig)) {
 	t.Helper()
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		time.Sleep(time.Until(time.Date(2027, time.January, 1, 0, 0, 0, 0, time.UTC)))
 		r := &rig{t: t, ds: faultyds.New(), config: provider.DefaultConfig(), target: &recorder{}}
 		r.config.Destinations = []provider.Destination{{Name: "main", ID: "main", Target: r.target}}

@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"herald/configschema"
+	"herald/internal/virtualtime"
 	"herald/routers"
 )
 
@@ -21,7 +22,7 @@ const cacheParameters = `{"Type": "cache", "Parameters": {"RouterName": "inner",
 
 // withCache runs a test whose ask returns how many look-ups have reached inner.
 func withCache(t *testing.T, inner *fake, test func(t *testing.T, tree *routers.Tree, ask func(key string, count int) int)) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		tree := build(t, `"top": `+cacheParameters, fakes{"inner": inner})
 		test(t, tree, func(key string, count int) int {
 			found, err := providersOf(t.Context(), tree, key, count)
@@ -90,7 +91,7 @@ func TestCacheSharesALookUpThatItsFirstAskerLeaves(t *testing.T) {
 }
 
 func TestCacheKeepsWhatATimeoutLeft(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		inner := &fake{providers: []peer.ID{"p"}, stalls: true}
 		tree := build(t, group("top", "parallel", `"Timeout": "5s"`, "cache")+`, "cache": `+cacheParameters, fakes{"inner": inner})
 		for range 2 {

@@ -3,7 +3,6 @@ package routers_test
 import (
 	"context"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -12,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"herald/configschema"
+	"herald/internal/virtualtime"
 )
 
 const second = time.Second
@@ -63,7 +63,7 @@ func TestGroupsFindProviders(t *testing.T) {
 			a: fails(0), b: fails(0), failure: "router \"a\": broken\nrouter \"b\": broken"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
+			virtualtime.Test(t, func(t *testing.T) {
 				began := time.Now()
 				found, err := providersOf(t.Context(), build(t, c.top, fakes{"a": c.a, "b": c.b}), "key", c.count)
 				assert.Equal(t, c.found, found)
@@ -80,7 +80,7 @@ func TestGroupsFindProviders(t *testing.T) {
 
 func TestNewestRecordWinsWithinTheWait(t *testing.T) {
 	for _, kind := range []string{"parallel", "sequential"} {
-		synctest.Test(t, func(t *testing.T) {
+		virtualtime.Test(t, func(t *testing.T) {
 			name := newName(t)
 			old, newer := name.version(1), name.version(2)
 			tree := build(t, group("top", kind, `"RecordWait": "5s"`, "old", "forged"+optional, "newer", "expired", "late"), fakes{
@@ -110,7 +110,7 @@ func TestNewestRecordWinsWithinTheWait(t *testing.T) {
 }
 
 func TestAnAnswerSparesDelayedRouters(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		name, spare := newName(t), has(0, "p")
 		tree := build(t, group("top", "parallel", "", "a", `spare "ExecuteAfter": "10s"`), fakes{
 			"a": {delay: second, providers: []peer.ID{"p"}, value: name.version(1)}, "spare": spare,
@@ -142,7 +142,7 @@ func TestWrites(t *testing.T) {
 		{group("top", "fallback", "", "bad", "good"), true, nil},
 		{group("top", "fallback", "", "bad", "off") + off, false, errBroken},
 	} {
-		synctest.Test(t, func(t *testing.T) {
+		virtualtime.Test(t, func(t *testing.T) {
 			name, good := newName(t), has(second)
 			tree := build(t, c.top, fakes{"bad": fails(0), "good": good})
 			assert.ErrorIs(t, tree.PutValue(t.Context(), name.key, name.version(1)), c.err, c.top)
@@ -154,7 +154,7 @@ func TestWrites(t *testing.T) {
 }
 
 func TestFallbackSkipsAndProbes(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		first, spare := &fake{err: errBroken, providers: []peer.ID{"first"}}, has(0, "spare")
 		tree := build(t, group("top", "fallback", `"SkipAfterFailures": 2, "ProbeInterval": "1m"`, "first", "spare"), fakes{"first": first, "spare": spare})
 		expect := func(answerer peer.ID, calls int, skipped bool) {
@@ -184,7 +184,7 @@ func TestFallbackSkipsAndProbes(t *testing.T) {
 }
 
 func TestBesideIgnoresOthersButNotTheTree(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		name := newName(t)
 		own, pubsub := &fake{delay: second, value: name.version(1)}, fails(time.Hour)
 		router := build(t, group("top", "parallel", "", "own"), fakes{"own": own}).Beside(pubsub)

@@ -2,7 +2,6 @@ package routers_test
 
 import (
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/ipfs/go-datastore"
@@ -12,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"herald/configschema"
+	"herald/internal/virtualtime"
 	"herald/provider"
 	"herald/routers"
 	"herald/routers/builtin"
@@ -69,7 +69,7 @@ func startProvider(t *testing.T, tree *routers.Tree) *provider.Provider {
 }
 
 func TestAnnounceKeepsToExecuteAfterAndTimeout(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		late, slow := new(fake), has(time.Minute)
 		tree := build(t, group("top", "parallel", "", `late "ExecuteAfter": "5s", "Timeout": "1s"`, `slow "Timeout": "10s"`), fakes{"late": late, "slow": slow})
 		p, key := startProvider(t, tree), keyOf("root").Hash()
@@ -83,7 +83,7 @@ func TestAnnounceKeepsToExecuteAfterAndTimeout(t *testing.T) {
 }
 
 func TestFallbackAwaitsItsFirstWorkingRouter(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		tree := build(t, group("top", "fallback", "", "first", "spare"), fakes{"first": fails(0), "spare": has(second)})
 		assert.Equal(t, map[string]bool{"first": true, "spare": false}, mandatoryOf(tree))
 		assert.NoError(t, tree.Announce(t.Context(), startProvider(t, tree), keyOf("root").Hash()))

@@ -3,14 +3,15 @@ package kad
 import (
 	"sync"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"herald/internal/virtualtime"
 )
 
 func TestNoSecondExceedsTheRateAndUrgentCallersPass(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		throttle := newThrottle(100)
 		var mu sync.Mutex
 		var passed []time.Time
@@ -40,7 +41,7 @@ func TestNoSecondExceedsTheRateAndUrgentCallersPass(t *testing.T) {
 }
 
 func TestAWindowLargerThanTheBurstIsPaced(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		began := time.Now()
 		require.NoError(t, newThrottle(1000).wait(t.Context(), 10_000, false))
 		require.InDelta(t, 10.5, time.Since(began).Seconds(), 0.5)

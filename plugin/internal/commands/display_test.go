@@ -10,6 +10,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/virtualtime"
 	"herald/provider"
 )
 
@@ -70,7 +71,7 @@ Warning: the provider cannot use its datastore: disk full
 }
 
 func TestTheClientOutlastsItsDeadlineButNotAnInterrupt(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		began := time.Now()
 		timed, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()

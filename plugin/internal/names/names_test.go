@@ -25,6 +25,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/virtualtime"
 	"herald/provider/kad"
 )
 
@@ -145,7 +146,7 @@ func (n *testNode) run() *Republisher {
 func TestRecordsEqualKubosByteForByte(t *testing.T) {
 	rsaKey, _, err := crypto.GenerateKeyPair(crypto.RSA, 2048)
 	require.NoError(t, err)
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		ours, stock := newTestNode(t), newTestNode(t)
 		for _, n := range []*testNode{ours, stock} {
 			n.publish("", n.Self)
@@ -167,7 +168,7 @@ func TestRecordsEqualKubosByteForByte(t *testing.T) {
 }
 
 func TestNamesGoAtStartAndThenSpreadOverEachPeriod(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		n := newTestNode(t)
 		var keys []string
 		for i := range 100 {
@@ -193,7 +194,7 @@ func TestNamesGoAtStartAndThenSpreadOverEachPeriod(t *testing.T) {
 }
 
 func TestFollowsTheKeystore(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		n := newTestNode(t)
 		renamedKey := n.newKey()
 		removed, renamed := n.publish("removed", n.newKey()), n.publish("old", renamedKey)
@@ -226,7 +227,7 @@ func (o overtaken) Publish(ctx context.Context, key crypto.PrivKey, value path.P
 }
 
 func TestAConcurrentPublishIsNotUndone(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		n := newTestNode(t)
 		key := n.publish("", n.Self)
 		system, err := namesys.NewNameSystem(Holdable(n.router), namesys.WithDatastore(n.store))
@@ -246,7 +247,7 @@ func TestAConcurrentPublishIsNotUndone(t *testing.T) {
 }
 
 func TestFailuresAreRetriedReportedAndHoldUpNothingElse(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		n, delegate := newTestNode(t), newNetwork()
 		var keys []string
 		for i := range 10 {

@@ -11,10 +11,12 @@ import (
 	"github.com/ipfs/kubo/core/node"
 	"github.com/stretchr/testify/require"
 	"go.uber.org/fx"
+
+	"herald/internal/virtualtime"
 )
 
 func TestStoppingCancelsCommandsAndWaitsForThem(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		commands, result := newCommands(), make(chan error, 1)
 		tidied := false
 		go func() {
@@ -38,7 +40,7 @@ func TestStoppingCancelsCommandsAndWaitsForThem(t *testing.T) {
 }
 
 func TestStoppingDoesNotWaitForAStalledCommand(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		commands, client := newCommands(), make(chan error)
 		defer close(client)
 		go func() { _ = commands.Run(t.Context(), func(context.Context) error { return <-client }) }()

@@ -6,7 +6,6 @@ import (
 	"flag"
 	"fmt"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/ipfs/go-datastore"
@@ -14,6 +13,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/virtualtime"
 	"herald/provider"
 	"herald/provider/internal/courier"
 	"herald/provider/internal/keyspace"
@@ -77,7 +77,7 @@ func TestSteadyCycles(t *testing.T) {
 		config.Peers /= scale
 		config.Seed, config.Churn, config.ShortLived, config.Duration = 1, true, 0.2, time.Duration(cycles+1)*interval
 		t.Run(fmt.Sprintf("%d peers, %.0f%% undialable", config.Peers, 100*config.Undialable), func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
+			virtualtime.Test(t, func(t *testing.T) {
 				began := time.Now()
 				network, p := run(t, config, keys)
 				wait(t, p)
@@ -138,7 +138,7 @@ func TestNoKeyWaitsWhileTheNetworkChanges(t *testing.T) {
 	}
 	for name, within := range map[string]keyspace.Prefix{"spread": {}, "under one prefix": keyspace.Position(0xA7 << 56).Prefix(10)} {
 		t.Run(name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
+			virtualtime.Test(t, func(t *testing.T) {
 				network, _ := run(t, netsim.Config{Seed: 2, Peers: 200, Within: within, Present: resize}, 60)
 				for _, size := range sizes {
 					time.Sleep(interval)
@@ -152,7 +152,7 @@ func TestNoKeyWaitsWhileTheNetworkChanges(t *testing.T) {
 }
 
 func TestKeysSentToOneServerSpreadWhenOthersJoin(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		late := func(i int) (time.Duration, time.Duration) {
 			return time.Duration(min(i, 1)) * time.Hour, netsim.Forever
 		}
@@ -165,7 +165,7 @@ func TestKeysSentToOneServerSpreadWhenOthersJoin(t *testing.T) {
 }
 
 func TestNetworkLossAndReturn(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		network, p := run(t, netsim.Config{Seed: 4, Peers: 300}, 500)
 		wait(t, p)
 		status := func() string { return p.Reports()[0].Stats.Connectivity.Status }
@@ -193,7 +193,7 @@ func TestNetworkLossAndReturn(t *testing.T) {
 
 func TestAShortOutageMisplacesNothing(t *testing.T) {
 	for _, outage := range []time.Duration{4 * time.Second, 9 * time.Second, 15 * time.Second, 25 * time.Second} {
-		synctest.Test(t, func(t *testing.T) {
+		virtualtime.Test(t, func(t *testing.T) {
 			network, p := run(t, netsim.Config{Seed: 6, Peers: 300}, 500)
 			wait(t, p)
 			time.Sleep(time.Minute)
@@ -209,7 +209,7 @@ func TestAShortOutageMisplacesNothing(t *testing.T) {
 }
 
 func TestATricklingServerHoldsUpNoOther(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		const keys = 20_000 // the trickler's share would take it most of an hour
 		began := time.Now()
 		network, p := run(t, netsim.Config{Seed: 7, Peers: 25, Tricklers: 1}, keys)
@@ -222,7 +222,7 @@ func TestATricklingServerHoldsUpNoOther(t *testing.T) {
 }
 
 func TestTenKeysExploreTenNeighbourhoods(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		network, p := run(t, netsim.Config{Seed: 5, Peers: 10_000}, 10)
 		wait(t, p)
 		for range 2 {

@@ -5,12 +5,12 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/virtualtime"
 	"herald/provider/internal/faultyds"
 	"herald/provider/internal/keyspace"
 )
@@ -78,7 +78,7 @@ func (m model) check(t *testing.T, s *Store) {
 func TestStoreAgreesWithAModel(t *testing.T) {
 	for seed := range uint64(4) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) { exercise(t, rand.New(rand.NewPCG(seed, 0))) })
+			virtualtime.Test(t, func(t *testing.T) { exercise(t, rand.New(rand.NewPCG(seed, 0))) })
 		})
 	}
 }
@@ -161,7 +161,7 @@ func exercise(t *testing.T, random *rand.Rand) {
 }
 
 func TestUnchangedWalkWritesNothingAndIndexIsSmall(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		const keys = 30_000
 		time.Sleep(time.Until(stampEpoch.AddDate(10, 0, 0)))
 		ds := faultyds.New()

@@ -9,7 +9,6 @@ import (
 	"net/url"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -21,6 +20,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"herald/internal/testrouter"
+	"herald/internal/virtualtime"
 	"herald/provider"
 )
 
@@ -106,7 +106,7 @@ func TestRetries(t *testing.T) {
 		"beyond the Timeout": {testrouter.Behaviour{Status: 429, RetryAfter: "120"}, 1, 0, 0},
 		"silence":            {testrouter.Behaviour{Delay: time.Hour}, 1, 30 * time.Second, 30 * time.Second},
 	} {
-		synctest.Test(t, func(t *testing.T) {
+		virtualtime.Test(t, func(t *testing.T) {
 			server, began := testrouter.New(""), time.Now()
 			server.Behave(c.behaviour)
 			_, err := find(t.Context(), newClient(t, origin, server))
@@ -118,7 +118,7 @@ func TestRetries(t *testing.T) {
 }
 
 func TestRetryAfterBindsLaterCalls(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		server := testrouter.New("")
 		server.Behave(testrouter.Behaviour{Status: 429, RetryAfter: "600"})
 		c := newClient(t, origin, server)
@@ -137,7 +137,7 @@ func TestRetryAfterBindsLaterCalls(t *testing.T) {
 }
 
 func TestABatchLargerThanTheQuotaGetsThrough(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		server, used := testrouter.New(""), map[int]int{}
 		c := newClient(t, origin, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if used[time.Now().Minute()]++; used[time.Now().Minute()] > 2 {
@@ -155,7 +155,7 @@ func TestABatchLargerThanTheQuotaGetsThrough(t *testing.T) {
 
 func TestARefusalBacksOff(t *testing.T) {
 	for _, handler := range []http.Handler{http.NotFoundHandler(), reply("text/html", "<h1>Welcome</h1>"), reply(typeJSON, `{"ProvideResults": []}`)} {
-		synctest.Test(t, func(t *testing.T) {
+		virtualtime.Test(t, func(t *testing.T) {
 			c := newClient(t, origin, handler)
 			for _, minutes := range []float64{1, 2, 4, 8, 16, 32, 60, 60} {
 				var retry *provider.RetryError

@@ -8,12 +8,13 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	kbucket "github.com/libp2p/go-libp2p-kbucket"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/stretchr/testify/assert"
+
+	"herald/internal/virtualtime"
 )
 
 const key = "key"
@@ -31,7 +32,7 @@ func TestFindsTheClosestLiveServers(t *testing.T) {
 	dead := func(id peer.ID) bool { return slices.Index(servers, id)%3 == 1 }
 	want := slices.DeleteFunc(slices.Clone(servers), dead)[:5]
 	for _, shape := range []Shape{{1, 10, 3, 5}, {1, 1, 1, 5}, {4, 1, 3, 5}, {0, 1, 3, 5}} {
-		synctest.Test(t, func(t *testing.T) {
+		virtualtime.Test(t, func(t *testing.T) {
 			var asked sync.Map
 			got := Run(t.Context(), shape, key, servers[390:], func(ctx context.Context, id peer.ID) ([]peer.ID, error) {
 				_, again := asked.LoadOrStore(id, true)
@@ -52,7 +53,7 @@ func TestALiarCapturesOnlyItsOwnPath(t *testing.T) {
 	servers := ranked(30)
 	holder, liars, honestStep, seeds := servers[0], servers[1:10], servers[20], servers[28:]
 	reaches := func(shape Shape) (reached bool) {
-		synctest.Test(t, func(t *testing.T) {
+		virtualtime.Test(t, func(t *testing.T) {
 			reached = slices.Contains(Run(t.Context(), shape, key, seeds, func(_ context.Context, id peer.ID) ([]peer.ID, error) {
 				switch id {
 				case seeds[1]:

@@ -2,7 +2,6 @@ package storage
 
 import (
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/ipfs/go-datastore"
@@ -11,6 +10,8 @@ import (
 	recordpb "github.com/libp2p/go-libp2p-record/pb"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"herald/internal/virtualtime"
 )
 
 type anyValue struct{}
@@ -19,7 +20,7 @@ func (anyValue) Validate(string, []byte) error        { return nil }
 func (anyValue) Select(string, [][]byte) (int, error) { return 0, nil }
 
 func TestAReplicaExpiresWithItsOriginal(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		const key = "/v/key"
 		newStore := func() *records.ValueStore {
 			return records.NewValueStore(Aging{datastore.NewMapDatastore(), 10 * time.Hour}, anyValue{}, 10*time.Hour)
