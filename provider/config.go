@@ -27,7 +27,7 @@ type Config struct {
 	// counts as offline. Keys wait in either state.
 	OfflineDelay time.Duration
 	// WalkBatchSize is the number of keys of a walk that are looked up or stored
-	// at a time. For a large index, up to 16 batches are sorted together.
+	// at a time. For a large index, up to four batches are sorted together.
 	WalkBatchSize int
 	Workers       Workers
 

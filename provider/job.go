@@ -32,7 +32,8 @@ func (d *driver) start(planned schedule.Job) {
 	if j.Kind == schedule.Sweep {
 		j.claim = d.cursor.ClaimSweep(j.Regions)
 		if !j.Burst && !d.slots[j.Kind][j.Regions[0]].forced {
-			j.patience = d.p.config.Interval / Regions * schedule.BatchKeys / time.Duration(max(j.Keys, schedule.BatchKeys))
+			batch := int64(j.BatchSize())
+			j.patience = d.p.config.Interval / Regions * time.Duration(batch) / time.Duration(max(j.Keys, batch))
 		}
 	} else {
 		j.claim = d.cursor.ClaimQueue(j.Regions)
@@ -47,7 +48,7 @@ func (d *driver) start(planned schedule.Job) {
 	})
 	if !started {
 		cancel()
-		j.claim.Abandon()
+		j.claim.Release()
 		return
 	}
 	d.jobs[j] = struct{}{}
@@ -62,9 +63,10 @@ func (d *driver) start(planned schedule.Job) {
 
 func (j *job) send(ctx context.Context) error {
 	var arena keyspace.Arena
-	keys := make([]Key, 0, min(j.Keys, schedule.BatchKeys))
+	size := j.BatchSize()
+	keys := make([]Key, 0, min(j.Keys, int64(size)))
 	err := j.claim.EachKey(ctx, func(key Key) error {
-		if keys = append(keys, arena.Copy(key)); len(keys) < schedule.BatchKeys {
+		if keys = append(keys, arena.Copy(key)); len(keys) < size {
 			return nil
 		}
 		defer func() { keys = keys[:0] }()
@@ -125,7 +127,7 @@ func (j *job) finish(err error, took time.Duration) {
 	}
 	if err != nil {
 		log.Debugf("%s: regions %v: %v", d.Name, j.Regions, err)
-		j.claim.Abandon()
+		j.claim.Release()
 		return
 	}
 	// Keys count when their job does, so that a job sent twice counts once.

@@ -93,7 +93,7 @@ func (d *driver) syncMirror() (stamp uint64, ok bool, pause time.Duration) {
 		d.noteResult(err)
 	}
 	if err != nil {
-		claim.Abandon()
+		claim.Release()
 		return 0, false, backOff(max(1, d.link.failures), err)
 	}
 	d.meter.keys += keys

@@ -6,6 +6,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strconv"
+	"time"
 
 	"herald/internal/testswarm"
 )
@@ -35,6 +36,9 @@ func measureDirect(r *run) (figures, error) {
 		return nil, err
 	}
 	if err := r.awaitChildDone(loader, childLoad); err != nil {
+		return nil, err
+	}
+	if err := r.awaitQuietDisk(loader); err != nil {
 		return nil, err
 	}
 	if err := loader.stop(); err != nil {
@@ -91,4 +95,20 @@ func (r *run) startChild(mode string) (*process, string, error) {
 
 func (r *run) awaitChildDone(p *process, mode string) error {
 	return r.await(p, "a pass over all keys", r.limit, fileExists(doneFile(r.dir, mode)))
+}
+
+// awaitQuietDisk lets the merges and compactions that follow an intake end.
+func (r *run) awaitQuietDisk(p *process) error {
+	const quietTime = 3 * time.Second
+	return r.await(p, "the disk to fall quiet", r.limit, func() (bool, error) {
+		before, err := p.usage()
+		if err == nil {
+			err = r.pause(p, quietTime)
+		}
+		if err != nil {
+			return false, err
+		}
+		after, err := p.usage()
+		return after.writtenBytes-before.writtenBytes < mebibyte, err
+	})
 }

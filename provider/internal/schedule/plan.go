@@ -10,6 +10,9 @@ import (
 const (
 	// BatchKeys is the most keys in one delivery, and so in a worker's memory.
 	BatchKeys = 1 << 13
+	// denseBatchKeys is enough where a region exceeds a batch: its keys lie so
+	// close that they go to the same few servers, and fill their windows.
+	denseBatchKeys = 1 << 11
 	// groupRegions bounds the span of a job. Aligned groups share few servers,
 	// and sixteen of them keep the default sixteen workers busy.
 	groupRegions = 16
@@ -75,6 +78,14 @@ type Job struct {
 	Burst   bool
 	Regions []int // ascending
 	Keys    int64
+}
+
+// BatchSize is how many keys the job delivers at a time.
+func (j Job) BatchSize() int {
+	if j.Keys > BatchKeys {
+		return denseBatchKeys
+	}
+	return BatchKeys
 }
 
 // Plan is what to do now.

@@ -62,12 +62,11 @@ func (s *Store) nextStamp() uint64 {
 // the same write. The caller holds writeMu.
 func (s *Store) apply(ctx context.Context, requests []request, spent []datastore.Key) error {
 	slices.SortFunc(requests, func(a, b request) int { return keyspace.Compare(a.Key, b.Key) })
-	keys := make([]keyspace.Key, len(requests))
+	found := make([]located, len(requests))
 	for i, r := range requests {
-		keys[i] = r.Key
+		found[i] = unlocated(r.Key)
 	}
-	found, err := s.find(ctx, s.runs, keys)
-	if err != nil {
+	if err := s.find(ctx, s.runs, found); err != nil {
 		return err
 	}
 
@@ -126,7 +125,7 @@ func (s *Store) commitChanges(ctx context.Context, changes []change, stamp uint6
 		}
 	})
 	if err == nil {
-		s.startMerge()
+		s.startMerges()
 	}
 	return err
 }

@@ -8,7 +8,8 @@ import (
 )
 
 // Claim is a worker's hold on the queued keys, or on the sweep, of some
-// regions. A region can have one claim of each kind.
+// regions. A region can have one claim of each kind. Release without Confirm
+// leaves its keys due.
 type Claim struct {
 	*Snapshot
 	cursor    *Cursor
@@ -90,9 +91,6 @@ func fewer(known, holders int) int {
 	}
 	return min(known, holders)
 }
-
-// Abandon ends the claim and leaves its keys due.
-func (c *Claim) Abandon() { c.Release() }
 
 // PassOver counts the given regions as swept, if they have nothing to sweep.
 func (c *Cursor) PassOver(regions []int) {

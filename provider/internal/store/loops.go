@@ -78,6 +78,7 @@ func (s *Store) indexLoop() {
 	for {
 		s.writeMu.Lock()
 		err := s.countQueues(s.ctx)
+		s.startMerges() // those that the last process left, before a walk holds them up
 		s.writeMu.Unlock()
 		s.noteResult(taskIndex, err)
 		if err == nil {

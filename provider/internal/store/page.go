@@ -52,27 +52,40 @@ func appendEntry(page []byte, e Entry, previousStamp uint64) []byte {
 	return append(page, e.Hash...)
 }
 
-// decodePage appends a page's entries, whose hashes point into page.
-func decodePage(entries []Entry, page []byte) ([]Entry, error) {
-	var stamp uint64
-	for len(page) > 0 {
-		if len(page) < 8 {
-			return nil, seal.ErrDamaged
-		}
-		position := keyspace.Position(binary.BigEndian.Uint64(page) >> (64 - keyspace.Bits) << (64 - keyspace.Bits))
-		packed, width := binary.Varint(page[positionBytes:])
-		if width <= 0 {
-			return nil, seal.ErrDamaged
-		}
-		hash, rest, ok := cutKey(page[positionBytes+width:])
-		if !ok {
-			return nil, seal.ErrDamaged
-		}
-		stamp += uint64(packed >> flagBits)
-		entries = append(entries, Entry{keyspace.Key{Position: position, Hash: hash}, stamp, Flags(packed & (1<<flagBits - 1))})
-		page = rest
+// pageDecoder steps through a page in place: most reads want a few of its
+// entries, and a decoded page is larger than a stored one.
+type pageDecoder struct {
+	rest  []byte
+	stamp uint64
+}
+
+func (d *pageDecoder) ended() bool { return len(d.rest) == 0 }
+
+// position returns that of the next entry, or 0 if it is cut short.
+func (d *pageDecoder) position() keyspace.Position {
+	if len(d.rest) < 8 {
+		return 0
 	}
-	return entries, nil
+	return keyspace.Position(binary.BigEndian.Uint64(d.rest) >> (64 - keyspace.Bits) << (64 - keyspace.Bits))
+}
+
+// next decodes an entry, whose hash points into the page.
+func (d *pageDecoder) next(e *Entry) error {
+	if len(d.rest) < 8 {
+		return seal.ErrDamaged
+	}
+	packed, width := binary.Varint(d.rest[positionBytes:])
+	if width <= 0 {
+		return seal.ErrDamaged
+	}
+	hash, rest, ok := cutKey(d.rest[positionBytes+width:])
+	if !ok {
+		return seal.ErrDamaged
+	}
+	d.stamp += uint64(packed >> flagBits)
+	e.Position, e.Hash, e.Stamp, e.Flags = d.position(), hash, d.stamp, Flags(packed&(1<<flagBits-1))
+	d.rest = rest
+	return nil
 }
 
 // cutKey takes a length-prefixed key from the front of data.

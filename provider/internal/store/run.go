@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 	"sort"
 	"strconv"
 
@@ -50,6 +51,9 @@ func (r *run) pageAt(p keyspace.Position) int {
 	return max(0, sort.Search(len(r.pages), func(i int) bool { return r.pages[i].first > p })-1)
 }
 
+// free reports whether the run may enter a merge.
+func (r *run) free() bool { return !r.merging && r.seen == nil }
+
 func (r *run) markSeen(ordinal int) {
 	if r.seen != nil {
 		r.seen[ordinal/64] |= 1 << (ordinal % 64)
@@ -90,6 +94,7 @@ func decodeDirectory(id uint64, body []byte) (*run, error) {
 	if !intact || len(r.pages) == 0 || r.entries > len(r.pages)*pageBytes {
 		return nil, seal.ErrDamaged
 	}
+	r.pages = slices.Clone(r.pages) // without the room that appending left
 	return r, nil
 }
 
@@ -111,31 +116,6 @@ func loadRun(ctx context.Context, ds datastore.Read, id uint64) (*run, error) {
 		return nil, fmt.Errorf("%s: %w", directoryKey(id), err)
 	}
 	return decodeDirectory(id, body)
-}
-
-// readPage decodes a page into buffer. Damage starts a rebuild.
-func (s *Store) readPage(ctx context.Context, r *run, page int, buffer []Entry) ([]Entry, error) {
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
-	if s.ctx.Err() != nil { // some datastores panic once closed
-		return nil, ErrClosed
-	}
-	body, err := getPart(ctx, s.ds, pageKey(r.id, page))
-	if err == nil {
-		buffer, err = decodePage(buffer[:0], body)
-	}
-	if err == nil && (len(buffer) == 0 || r.pages[page].before+len(buffer) > r.entries) {
-		err = seal.ErrDamaged
-	}
-	if err != nil {
-		err = fmt.Errorf("reading %s: %w", pageKey(r.id, page), err)
-		if errors.Is(err, seal.ErrDamaged) {
-			s.noteDamage(r, err)
-		}
-		return nil, err
-	}
-	return buffer, nil
 }
 
 // pagesPerBatch keeps a write at half a MiB, under any datastore's batch limit.
@@ -207,6 +187,7 @@ func (w *runWriter) finish(ctx context.Context) ([]*run, error) {
 	if err := w.batch.Put(ctx, directoryKey(w.run.id), seal.Close(w.run.encodeDirectory())); err != nil {
 		return nil, err
 	}
+	w.run.pages = slices.Clone(w.run.pages)
 	return []*run{w.run}, w.batch.Commit(ctx)
 }
 

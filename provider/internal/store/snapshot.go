@@ -55,8 +55,11 @@ func (v *Snapshot) Each(ctx context.Context, within keyspace.Prefix, from uint64
 func (v *Snapshot) Find(ctx context.Context, keys []keyspace.Key) ([]Entry, error) {
 	sorted := slices.Clone(keys)
 	slices.SortFunc(sorted, keyspace.Compare)
-	found, err := v.store.find(ctx, v.runs, sorted)
-	if err != nil {
+	found := make([]located, len(sorted))
+	for i, key := range sorted {
+		found[i] = unlocated(key)
+	}
+	if err := v.store.find(ctx, v.runs, found); err != nil {
 		return nil, err
 	}
 	entries := make([]Entry, len(keys))
@@ -65,116 +68,4 @@ func (v *Snapshot) Find(ctx context.Context, keys []keyspace.Key) ([]Entry, erro
 		entries[i] = found[at].Entry
 	}
 	return entries, nil
-}
-
-// located is an entry and where it is stored; run is nil for an unknown key.
-type located struct {
-	Entry
-	run     *run
-	ordinal int
-}
-
-// find returns the newest entry of each key, reading no page twice. The keys
-// are in order of position.
-func (s *Store) find(ctx context.Context, runs []*run, keys []keyspace.Key) ([]located, error) {
-	found := make([]located, len(keys))
-	for i, key := range keys {
-		found[i].Key = key
-	}
-	var entries []Entry
-	for _, r := range slices.Backward(runs) {
-		loaded := -1
-		for i, key := range keys {
-			if found[i].run != nil {
-				continue
-			}
-			if loaded < 0 || loaded+1 < len(r.pages) && r.pages[loaded+1].first <= key.Position {
-				loaded = r.pageAt(key.Position)
-				var err error
-				if entries, err = s.readPage(ctx, r, loaded, entries); err != nil {
-					return nil, err
-				}
-			}
-			at, ok := slices.BinarySearchFunc(entries, key, func(e Entry, k keyspace.Key) int { return keyspace.Compare(e.Key, k) })
-			if ok {
-				found[i] = located{Entry{key, entries[at].Stamp, entries[at].Flags}, r, r.pages[loaded].before + at}
-			}
-		}
-	}
-	return found, nil
-}
-
-// scan visits the newest entry of each key, tombstones too. Pages stamped
-// before `from` can go unread because a shadowing entry is never the older.
-func (s *Store) scan(ctx context.Context, runs []*run, within keyspace.Prefix, from uint64, visit func(located) error) error {
-	var readers []*runReader // newest first
-	for _, r := range slices.Backward(runs) {
-		reader := &runReader{store: s, within: within, from: from, nextPage: r.pageAt(within.First), head: located{run: r}}
-		if err := reader.advance(ctx); err != nil {
-			return err
-		}
-		readers = append(readers, reader)
-	}
-	for {
-		readers = slices.DeleteFunc(readers, func(r *runReader) bool { return r.ended })
-		if len(readers) == 0 {
-			return nil
-		}
-		lowest := readers[0].head
-		for _, reader := range readers[1:] {
-			if keyspace.Compare(reader.head.Key, lowest.Key) < 0 {
-				lowest = reader.head
-			}
-		}
-		if err := visit(lowest); err != nil {
-			return err
-		}
-		for _, reader := range readers {
-			if keyspace.Compare(reader.head.Key, lowest.Key) != 0 {
-				continue
-			}
-			if err := reader.advance(ctx); err != nil {
-				return err
-			}
-		}
-	}
-}
-
-type runReader struct {
-	store    *Store
-	within   keyspace.Prefix
-	from     uint64
-	nextPage int
-	entries  []Entry
-	next     int
-	head     located
-	ended    bool
-}
-
-func (r *runReader) advance(ctx context.Context) (err error) {
-	pages := r.head.run.pages
-	for {
-		for r.next < len(r.entries) {
-			e := r.entries[r.next]
-			r.next++
-			if e.Stamp >= r.from && r.within.Contains(e.Position) {
-				r.head.Entry, r.head.ordinal = e, pages[r.nextPage-1].before+r.next-1
-				return nil
-			}
-		}
-		for {
-			if r.nextPage == len(pages) || pages[r.nextPage].first > r.within.Last() {
-				r.ended = true
-				return nil
-			}
-			r.nextPage++
-			if pages[r.nextPage-1].maxStamp >= r.from {
-				break
-			}
-		}
-		if r.entries, err = r.store.readPage(ctx, r.head.run, r.nextPage-1, r.entries); err != nil {
-			return err
-		}
-		r.next = 0
-	}
 }

@@ -192,12 +192,23 @@ func TestUnchangedWalkWritesNothingAndIndexIsSmall(t *testing.T) {
 	})
 }
 
+func decodePage(page []byte) (entries []Entry, err error) {
+	for decoder := (pageDecoder{rest: page}); !decoder.ended(); {
+		var e Entry
+		if err := decoder.next(&e); err != nil {
+			return nil, err
+		}
+		entries = append(entries, e)
+	}
+	return entries, nil
+}
+
 func FuzzDecodePage(f *testing.F) {
 	first := Entry{keyspace.NewKey(testKey(1)), 1 << 30, Kept}
 	f.Add(appendEntry(appendEntry(nil, first, 0), Entry{keyspace.NewKey([]byte{1}), 7, Asked}, first.Stamp))
 	f.Add([]byte{1, 2, 3, 4, 5, 6, 0xff, 0xff})
 	f.Fuzz(func(t *testing.T, page []byte) {
-		entries, err := decodePage(nil, page)
+		entries, err := decodePage(page)
 		if err != nil {
 			return
 		}
@@ -207,7 +218,7 @@ func FuzzDecodePage(f *testing.F) {
 			require.NoError(t, ValidateKey(e.Hash))
 			again, stamp = appendEntry(again, e, stamp), e.Stamp
 		}
-		decoded, err := decodePage(nil, again)
+		decoded, err := decodePage(again)
 		require.NoError(t, err)
 		require.Equal(t, entries, decoded)
 	})

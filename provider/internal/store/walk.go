@@ -33,9 +33,12 @@ type heldKey struct {
 
 const (
 	// Keys come in no order, so each look-up of those held reads most pages.
-	// Holding a sixteenth of the index, up to maxHeldBatches, keeps that cheap.
+	// Holding a sixteenth of the index keeps that cheap. Past maxHeldBatches,
+	// memory stays flat and the cost nears one page a key.
 	heldShare      = 16
-	maxHeldBatches = 16
+	maxHeldBatches = 4
+	// maxLookups is how many pages, at worst, new keys wait for.
+	maxLookups = 2048
 )
 
 // ErrReset ends a walk during which the index was set aside.
@@ -96,12 +99,15 @@ func (w *Walk) Flush(ctx context.Context) error {
 	s := w.store
 	slices.SortFunc(w.held, func(a, b heldKey) int { return cmp.Compare(a.position, b.position) })
 	unknown := w.held[:0]
-	err := w.inBatches(w.held, func(batch []heldKey) error {
-		keys := make([]keyspace.Key, len(batch))
-		for i, held := range batch {
-			keys[i] = w.key(held)
+	var found []located
+	err := w.inBatches(w.held, min(w.batchSize, maxLookups), func(batch []heldKey) error {
+		found = slices.Grow(found[:0], len(batch))
+		for _, held := range batch {
+			found = append(found, unlocated(w.key(held)))
 		}
-		found, err := s.find(ctx, s.runs, keys)
+		if err := s.find(ctx, s.runs, found); err != nil {
+			return err
+		}
 		for i, f := range found {
 			if f.Flags&Kept != 0 {
 				f.run.markSeen(f.ordinal)
@@ -109,14 +115,14 @@ func (w *Walk) Flush(ctx context.Context) error {
 				unknown = append(unknown, batch[i])
 			}
 		}
-		return err
+		return nil
 	})
 	if err != nil {
 		return err
 	}
 	// New keys are stamped in the order of the walk, which keeps a DAG together.
 	slices.SortFunc(unknown, func(a, b heldKey) int { return a.offset - b.offset })
-	return w.inBatches(unknown, func(batch []heldKey) error {
+	return w.inBatches(unknown, w.batchSize, func(batch []heldKey) error {
 		requests := make([]request, len(batch))
 		for i, held := range batch {
 			requests[i] = request{w.key(held), Keep}
@@ -126,8 +132,8 @@ func (w *Walk) Flush(ctx context.Context) error {
 }
 
 // inBatches holds writeMu for one batch at a time.
-func (w *Walk) inBatches(keys []heldKey, use func([]heldKey) error) error {
-	for batch := range slices.Chunk(keys, w.batchSize) {
+func (w *Walk) inBatches(keys []heldKey, size int, use func([]heldKey) error) error {
+	for batch := range slices.Chunk(keys, size) {
 		w.store.writeMu.Lock()
 		err := ErrReset
 		if w.store.resets == w.resets {
@@ -180,7 +186,7 @@ func (w *Walk) End() {
 	for _, r := range w.store.runs {
 		r.seen = nil
 	}
-	w.store.startMerge()
+	w.store.startMerges()
 }
 
 // Expire removes the keys that are not kept, unless spare says otherwise.
