@@ -35,9 +35,11 @@ const (
 	childSweep = "sweep" // walks the keys and reprovides them on schedule
 )
 
-// A child tells its parent how far it is through these files.
+// A child tells its parent how far it is through these files, and the parent
+// asks a sweeping one for another walk.
 func readyFile(dir, mode string) string { return filepath.Join(dir, mode+".ready") }
 func doneFile(dir, mode string) string  { return filepath.Join(dir, mode+".done") }
+func walkFile(dir string) string        { return filepath.Join(dir, "walk") }
 
 type child struct {
 	mode, dir string
@@ -130,10 +132,7 @@ func (c child) provide(ctx context.Context, store datastore.Batching, client *dh
 	if c.mode == childLoad {
 		err = c.adopt(ctx, p, config.WalkBatchSize)
 	} else {
-		err = c.startAndAwaitWalk(ctx, p)
-	}
-	if err == nil {
-		err = os.WriteFile(doneFile(c.dir, c.mode), nil, 0o600)
+		err = c.sweep(ctx, p)
 	}
 	if err == nil {
 		<-ctx.Done()
@@ -158,20 +157,59 @@ func (c child) adopt(ctx context.Context, p *provider.Provider, batchSize int) e
 		return err
 	}
 	// This returns once all keys are indexed, which the next child would do otherwise.
-	_, err = p.Status(ctx, nil)
-	return err
+	if _, err := p.Status(ctx, nil); err != nil {
+		return err
+	}
+	return c.reportDone()
 }
 
-func (c child) startAndAwaitWalk(ctx context.Context, p *provider.Provider) error {
-	started := time.Now()
-	p.Start(provider.Sources{Strategy: c.walk})
-	for {
+func (c child) reportDone() error { return os.WriteFile(doneFile(c.dir, c.mode), nil, 0o600) }
+
+// sweep reports when it has walked and caught up, and again after the walk that
+// the parent then asks for.
+func (c child) sweep(ctx context.Context, p *provider.Provider) error {
+	asked := time.Now()
+	walked := func() (bool, error) {
 		health := p.Health()
 		if problem := health.StoreError + health.WalkError; problem != "" {
-			return errors.New(problem)
+			return false, errors.New(problem)
 		}
-		if !health.Walking && !health.LastWalk.Before(started) {
-			return nil
+		return !health.Walking && !health.LastWalk.Before(asked), nil
+	}
+	caughtUp := func() (bool, error) {
+		stats := p.Reports()[0].Stats
+		return stats.Queues.PendingRegionReprovides == 0 && stats.Operations.Ongoing.RegionReprovides == 0, nil
+	}
+	p.Start(provider.Sources{Strategy: c.walk})
+	if err := poll(ctx, walked, caughtUp); err != nil {
+		return err
+	}
+	if err := c.reportDone(); err != nil {
+		return err
+	}
+	if err := poll(ctx, fileExists(walkFile(c.dir))); err != nil {
+		return err
+	}
+	asked = time.Now()
+	if err := p.RefreshSchedule(); err != nil {
+		return err
+	}
+	if err := poll(ctx, walked); err != nil {
+		return err
+	}
+	return c.reportDone()
+}
+
+// poll waits for each condition in turn.
+func poll(ctx context.Context, conditions ...func() (bool, error)) error {
+	for len(conditions) > 0 {
+		holds, err := conditions[0]()
+		if err != nil {
+			return err
+		}
+		if holds {
+			conditions = conditions[1:]
+			continue
 		}
 		select {
 		case <-ctx.Done():
@@ -179,6 +217,7 @@ func (c child) startAndAwaitWalk(ctx context.Context, p *provider.Provider) erro
 		case <-time.After(pollInterval):
 		}
 	}
+	return nil
 }
 
 // walk derives the keys from a counter, so that they take no memory.

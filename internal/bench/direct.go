@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -13,8 +14,8 @@ import (
 
 // measureDirect runs the provider in a child process without Kubo, since adding
 // ten million blocks would take far longer than announcing them. One child
-// takes in the keys. A second one, as after a restart, walks all of them again
-// and sweeps for at least a tenth of the interval.
+// takes in the keys. A second one, as after a restart, walks all of them and
+// catches up. What is measured is its next walk and a tenth of its cycle.
 func measureDirect(r *run) (figures, error) {
 	window := r.size.interval / 10
 
@@ -49,7 +50,19 @@ func measureDirect(r *run) (figures, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := r.awaitChildDone(sweeper, childSweep); err != nil {
+		return nil, err
+	}
+	// Connections and memory left from catching up are not the cycle's.
+	if err := r.pause(sweeper, window/6); err != nil {
+		return nil, err
+	}
+	restartPeak := sweeper.peakMebibytes()
+
 	result, traffic, err := r.measureWindow(sweeper, url, func() error {
+		if err := errors.Join(os.Remove(doneFile(r.dir, childSweep)), os.WriteFile(walkFile(r.dir), nil, 0o600)); err != nil {
+			return err
+		}
 		if err := r.pause(sweeper, window); err != nil {
 			return err
 		}
@@ -69,6 +82,7 @@ func measureDirect(r *run) (figures, error) {
 		return nil, err
 	}
 	result[extraMemory] = result[peakMemory] - baseline
+	result[restartMemory] = restartPeak - baseline
 	result[warmUpMemory] = loader.peakMebibytes() - baseline
 	stored, err := r.storedBytes(filepath.Join(r.dir, childStore))
 	result[indexSize] = float64(stored) / float64(r.size.keys)

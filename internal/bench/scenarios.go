@@ -99,12 +99,12 @@ var scenarios = []scenario{
 		rows: withDelivery(row{cpu, ""}, row{peakMemory, ""}, row{extraMemory, memoryTarget}, row{warmUpMemory, ""}),
 	},
 	{
-		name: "direct", title: "a tenth of a cycle, keys fed to the provider without Kubo", measure: measureDirect,
+		name: "direct", title: "a walk and a tenth of a cycle, keys fed to the provider without Kubo", measure: measureDirect,
 		columns: []column{herald}, heraldOnly: true,
 		quick: size{200_000, 150, 200 * time.Second}, full: size{10_000_000, 1000, time.Hour},
 		rows: []row{
-			{peakMemory, ""}, {extraMemory, memoryTarget}, {warmUpMemory, ""}, {indexSize, "<= 48 B"},
-			{cpu, ""}, {diskWritten, ""}, {elapsed, ""}, {keysSent, ""}, {precision, ""}, {peakConnections, ""},
+			{peakMemory, ""}, {extraMemory, memoryTarget}, {warmUpMemory, ""}, {restartMemory, ""},
+			{indexSize, "<= 48 B"}, {cpu, ""}, {diskWritten, ""}, {elapsed, ""}, {keysSent, ""}, {precision, ""}, {peakConnections, ""},
 		},
 	},
 	{

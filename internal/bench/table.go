@@ -16,6 +16,7 @@ var (
 	peakMemory       = metric{"Peak memory", "%.0f MiB"}
 	extraMemory      = metric{"Memory above providing off", "%.0f MiB"}
 	warmUpMemory     = metric{"The same while first taking in the keys", "%.0f MiB"}
+	restartMemory    = metric{"The same while catching up after a restart", "%.0f MiB"}
 	indexSize        = metric{"Stored bytes a key", "%.1f B"}
 	coverage         = metric{"Right places filled", "%.2f%%"}
 	precision        = metric{"Records in the right place", "%.2f%%"}

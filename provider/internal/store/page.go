@@ -62,23 +62,31 @@ type pageDecoder struct {
 func (d *pageDecoder) ended() bool { return len(d.rest) == 0 }
 
 // position returns that of the next entry, or 0 if it is cut short.
-func (d *pageDecoder) position() keyspace.Position {
-	if len(d.rest) < 8 {
+func (d *pageDecoder) position() keyspace.Position { return positionAt(d.rest) }
+
+func positionAt(data []byte) keyspace.Position {
+	if len(data) < 8 {
 		return 0
 	}
-	return keyspace.Position(binary.BigEndian.Uint64(d.rest) >> (64 - keyspace.Bits) << (64 - keyspace.Bits))
+	return keyspace.Position(binary.BigEndian.Uint64(data) >> (64 - keyspace.Bits) << (64 - keyspace.Bits))
+}
+
+// cutEntry takes an entry from the front of data. packed is its stamp and flags.
+func cutEntry(data []byte) (packed int64, hash, rest []byte, ok bool) {
+	if len(data) < 8 {
+		return 0, nil, nil, false
+	}
+	packed, width := binary.Varint(data[positionBytes:])
+	if width <= 0 {
+		return 0, nil, nil, false
+	}
+	hash, rest, ok = cutKey(data[positionBytes+width:])
+	return packed, hash, rest, ok
 }
 
 // next decodes an entry, whose hash points into the page.
 func (d *pageDecoder) next(e *Entry) error {
-	if len(d.rest) < 8 {
-		return seal.ErrDamaged
-	}
-	packed, width := binary.Varint(d.rest[positionBytes:])
-	if width <= 0 {
-		return seal.ErrDamaged
-	}
-	hash, rest, ok := cutKey(d.rest[positionBytes+width:])
+	packed, hash, rest, ok := cutEntry(d.rest)
 	if !ok {
 		return seal.ErrDamaged
 	}
@@ -86,6 +94,20 @@ func (d *pageDecoder) next(e *Entry) error {
 	e.Position, e.Hash, e.Stamp, e.Flags = d.position(), hash, d.stamp, Flags(packed&(1<<flagBits-1))
 	d.rest = rest
 	return nil
+}
+
+// skipTo passes the entries before p, and counts them.
+func (d *pageDecoder) skipTo(p keyspace.Position) (skipped int, err error) {
+	rest := d.rest
+	for ; len(rest) > 0 && positionAt(rest) < p; skipped++ {
+		packed, _, after, ok := cutEntry(rest)
+		if !ok {
+			return 0, seal.ErrDamaged
+		}
+		d.stamp, rest = d.stamp+uint64(packed>>flagBits), after
+	}
+	d.rest = rest
+	return skipped, nil
 }
 
 // cutKey takes a length-prefixed key from the front of data.

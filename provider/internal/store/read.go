@@ -67,12 +67,12 @@ func (p *pageReader) failed(err error) error {
 // seek completes wanted if the page has its key. It stops before that key's
 // position, which the next key may share.
 func (p *pageReader) seek(wanted *located) error {
-	var met located
-	for !p.ended() && p.position() < wanted.Position {
-		if err := p.read(&met); err != nil {
-			return err
-		}
+	skipped, err := p.skipTo(wanted.Position)
+	if err != nil {
+		return p.failed(err)
 	}
+	p.ordinal += skipped
+	var met located
 	for ahead := *p; !ahead.ended() && ahead.position() == wanted.Position; {
 		if err := ahead.read(&met); err != nil {
 			return err

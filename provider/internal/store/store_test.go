@@ -209,9 +209,12 @@ func FuzzDecodePage(f *testing.F) {
 	f.Add([]byte{1, 2, 3, 4, 5, 6, 0xff, 0xff})
 	f.Fuzz(func(t *testing.T, page []byte) {
 		entries, err := decodePage(page)
+		skipped, skipErr := (&pageDecoder{rest: page}).skipTo(keyspace.Prefix{}.Last())
+		require.Equal(t, err, skipErr)
 		if err != nil {
 			return
 		}
+		require.Len(t, entries, skipped)
 		var again []byte
 		var stamp uint64
 		for _, e := range entries {
