@@ -118,6 +118,9 @@ type Survey struct {
 	RecordLifetime time.Duration
 	// Bottleneck names the setting whose limit has cost the most time, if any.
 	Bottleneck string
+	// Resend names the regions whose keys turned out to be on the wrong servers,
+	// and when. Each is swept at once, unless it has been since. It is read-only.
+	Resend map[int]time.Time
 }
 
 // Mirror keeps a copy of the key set that does not expire, and so is told of

@@ -21,7 +21,7 @@ import (
 
 	"herald/provider"
 	"herald/provider/internal/courier"
-	"herald/provider/internal/keyspace"
+	"herald/provider/internal/signal"
 )
 
 var log = logging.Logger("herald/provider")
@@ -106,14 +106,29 @@ func New(ctx context.Context, config Config) (*DHT, error) {
 		return nil, fmt.Errorf("reading the peer map of %s: %w", config.Protocol, err)
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	var saving sync.WaitGroup
-	saving.Go(func() { d.keepMap(ctx) })
+	var upkeep sync.WaitGroup
+	upkeep.Go(func() { d.keepMap(ctx) })
+	upkeep.Go(func() { d.watchDials(ctx) })
 	d.close = sync.OnceValue(func() error {
 		stop()
-		saving.Wait()
+		upkeep.Wait()
 		return d.saveMap(context.Background())
 	})
 	return d, nil
+}
+
+// blockadePeriod is how soon failing dials are logged, and first tried again.
+const blockadePeriod = time.Minute
+
+func (d *DHT) watchDials(ctx context.Context) {
+	for logged := false; signal.Sleep(ctx, blockadePeriod); {
+		d.courier.CheckBlockade(ctx)
+		err := d.courier.Blockade()
+		if err != nil && !logged && ctx.Err() == nil {
+			log.Errorf("%s: %v", d.config.Protocol, err)
+		}
+		logged = err != nil
+	}
 }
 
 // Close stores the peer map.
@@ -125,7 +140,7 @@ func (d *DHT) Close() error { return d.close() }
 func (d *DHT) Destinations(name string, mandatory func() bool) []provider.Destination {
 	id := string(d.config.Protocol)
 	return []provider.Destination{
-		{Name: name, ID: id, Target: d, Mandatory: mandatory},
+		{Name: name, ID: id, Target: d, Mandatory: mandatory, Upkeep: d.courier.Blockade},
 		{Name: name + " (own records)", ID: id + " self", Target: loneServer{d, mandatory}, Hidden: true},
 	}
 }
@@ -203,41 +218,4 @@ func (l loneServer) Deliver(ctx context.Context, batch provider.Batch) (provider
 		return provider.Receipt{}, err
 	}
 	return provider.Receipt{Records: len(batch.Keys), Holders: 1}, l.dht.storeLocal(ctx, batch.Keys)
-}
-
-// Value is a DHT value record, such as an IPNS name's.
-type Value struct {
-	Key  string
-	Data []byte
-}
-
-// Region returns the number of the region that holds a DHT key.
-func Region(key string) int { return keyspace.Locate([]byte(key)).Region() }
-
-// PutValues stores each record on its closest live servers, and returns how
-// many took it. Records in one region share their visits. Of records with the
-// same key the last is sent.
-func (d *DHT) PutValues(ctx context.Context, records []Value) ([]int, error) {
-	values := make(map[string][]byte, len(records))
-	var keys []keyspace.Key
-	for _, record := range records {
-		if record.Key == "" {
-			return nil, errors.New("a value record needs a key")
-		}
-		if _, repeated := values[record.Key]; !repeated {
-			keys = append(keys, keyspace.NewKey([]byte(record.Key)))
-		}
-		values[record.Key] = record.Data
-	}
-	slices.SortFunc(keys, keyspace.Compare)
-	held, err := d.courier.Put(ctx, keys, values)
-	if err != nil {
-		return nil, err
-	}
-	holders := make([]int, len(records))
-	for i, record := range records {
-		at, _ := slices.BinarySearchFunc(keys, keyspace.NewKey([]byte(record.Key)), keyspace.Compare)
-		holders[i] = held[at]
-	}
-	return holders, nil
 }

@@ -65,6 +65,10 @@ type Courier struct {
 	answered   time.Time
 	cutOff     time.Time
 	lapses     []lapse
+	// dialed is when a dial last succeeded.
+	dialed   time.Time
+	blockade blockade
+	resend   map[int]time.Time
 }
 
 // New returns a courier with an empty map.
@@ -77,6 +81,7 @@ func New(config Config) *Courier {
 	c := &Courier{
 		config: config, checking: signal.NewMutex(), servers: peermap.New(options),
 		pace: newPace(config.SendTimeout), sharedProbes: map[keyspace.Prefix]*probe{}, failures: map[string]int64{},
+		resend: map[int]time.Time{},
 	}
 	for _, cause := range causes {
 		c.failures[cause.Error()] = 0
@@ -128,9 +133,10 @@ func (c *Courier) Deliver(ctx context.Context, batch provider.Batch) (provider.R
 		receipt.Records += holders
 		receipt.Holders = min(receipt.Holders, holders)
 	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.noteDelivered(batch.Keys)
 	if batch.Reprovide {
-		c.mu.Lock()
-		defer c.mu.Unlock()
 		c.census.note(e.visits)
 	}
 	return receipt, nil
@@ -189,6 +195,7 @@ func (c *Courier) Survey() provider.Survey {
 		Complete:    len(c.census.servers) > 0 && c.servers.Count(c.census.lacks, 1) == 0,
 		RegionSize:  c.census.regionSize,
 		Failures:    maps.Clone(c.failures),
+		Resend:      c.resend,
 	}
 }
 

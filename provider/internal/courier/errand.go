@@ -192,6 +192,9 @@ func (e *errand) noteFailure(s *peermap.Server, err error, began time.Time) {
 	if errors.Is(err, errSlow) && s.ReplyTook <= time.Duration(window(s))*2*healthyRecordTime {
 		return // only too slow for this batch
 	}
+	if errors.Is(err, ErrDial) {
+		e.noteFailedDial(s, began)
+	}
 	wasGood := s.Sound() && !s.Answered.IsZero()
 	e.servers.Failed(s, now())
 	if !errors.Is(err, ErrDial) && !errors.Is(err, ErrTimeout) {

@@ -98,6 +98,7 @@ func (t *trip) open(ctx context.Context) (Conn, error) {
 		defer e.mu.Unlock()
 		s.DialTook = time.Since(dialed)
 		e.pace.dial.add(s.DialTook)
+		e.noteDial()
 		if sound {
 			s.Doubted = time.Time{}
 		}

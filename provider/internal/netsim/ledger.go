@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"herald/provider/internal/courier"
+	"herald/provider/internal/keyspace"
 )
 
 const (
@@ -108,4 +109,21 @@ func (n *Network) Holders() (keys, fewest int) {
 		fewest = min(fewest, len(holders))
 	}
 	return len(n.ledger.keys), fewest
+}
+
+// Placement returns the share of each key's closest live servers that hold an
+// unexpired record of it now.
+func (n *Network) Placement() float64 {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	now, tally := n.now(), Tally{}
+	for key, h := range n.ledger.keys {
+		for _, s := range n.servers.closestLive(keyspace.Locate([]byte(key)), now) {
+			tally.Due++
+			if slices.ContainsFunc(h.receipts, func(r receipt) bool { return r.server == s && now-r.at < recordLifetime }) {
+				tally.Placed++
+			}
+		}
+	}
+	return tally.Placement()
 }

@@ -38,13 +38,18 @@ func run(t *testing.T, config netsim.Config, keys int) (*netsim.Network, *provid
 	})
 	settings := provider.DefaultConfig()
 	settings.Datastore = dssync.MutexWrap(datastore.NewMapDatastore())
-	settings.Destinations = []provider.Destination{{Name: "wan", ID: "wan", Target: target}}
+	settings.Destinations = []provider.Destination{{Name: "wan", ID: "wan", Target: target, Upkeep: target.Blockade}}
 	p, err := provider.New(t.Context(), settings)
 	require.NoError(t, err)
 	t.Cleanup(func() { require.NoError(t, p.Close()) })
 	go func() {
 		for signal.Sleep(t.Context(), 10*time.Minute) {
 			target.Tidy()
+		}
+	}()
+	go func() {
+		for signal.Sleep(t.Context(), time.Minute) {
+			target.CheckBlockade(t.Context())
 		}
 	}()
 	p.Start(provider.Sources{})
@@ -204,6 +209,33 @@ func TestAShortOutageMisplacesNothing(t *testing.T) {
 			network.CutOff(false)
 			wait(t, p)
 			require.GreaterOrEqual(t, network.Tally().Placement(), 0.95, "after %s", outage)
+		})
+	}
+}
+
+func TestKeysSentWhileDialsFailedGoOutAgain(t *testing.T) {
+	for _, blocked := range []time.Duration{10 * time.Minute, 3 * time.Hour} {
+		virtualtime.Test(t, func(t *testing.T) {
+			const keys = 300
+			network, p := run(t, netsim.Config{Seed: 8, Peers: 400, Undialable: 0.3}, keys)
+			wait(t, p)
+			time.Sleep(10 * time.Minute)
+			require.Empty(t, p.Reports()[0].Upkeep)
+			network.Tally()
+
+			network.BlockDials(true)
+			add(t, p, keys, keys)
+			time.Sleep(blocked)
+			require.Less(t, network.Tally().Placement(), 0.5)
+			require.Contains(t, p.Reports()[0].Upkeep, "no new connection")
+
+			network.BlockDials(false)
+			time.Sleep(blocked/4 + 5*time.Minute)
+			require.GreaterOrEqual(t, network.Placement(), 0.98, "after %s", blocked)
+			require.Empty(t, p.Reports()[0].Upkeep)
+			network.Tally()
+			time.Sleep(time.Hour)
+			require.Less(t, network.Tally().Records, 2*keys*netsim.Replication/10, "the regions were sent again and again")
 		})
 	}
 }

@@ -33,8 +33,10 @@ type Network struct {
 	ledger   ledger
 	lastUsed map[*server]time.Duration
 	cutOff   bool
-	seeds    []courier.Seed
-	seeded   time.Duration
+	// kept is set while dials fail, to the servers whose connections last.
+	kept   map[*server]bool
+	seeds  []courier.Seed
+	seeded time.Duration
 }
 
 // New returns a network whose time starts now.
@@ -55,6 +57,21 @@ func (n *Network) CutOff(cut bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.cutOff = cut
+}
+
+// BlockDials has every dial time out, or work again. The connections to the
+// routing table last, as behind a full NAT table.
+func (n *Network) BlockDials(block bool) {
+	var kept map[*server]bool
+	if block {
+		kept = map[*server]bool{}
+		for _, seed := range n.Seeds() {
+			kept[n.byID[seed.ID]] = true
+		}
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.kept = kept
 }
 
 func (n *Network) reaches(s *server) bool {
@@ -85,16 +102,17 @@ func (n *Network) Open(ctx context.Context, contact peermap.Contact, options cou
 	s := n.byID[contact.ID]
 	n.mu.Lock()
 	used, known := n.lastUsed[s]
+	blocked, kept := n.kept != nil, n.kept[s]
 	n.mu.Unlock()
 	reachable := n.reaches(s)
-	if reachable && known && n.now()-used < connectionIdle {
+	if reachable && (kept || known && n.now()-used < connectionIdle) {
 		return conn{n, s}, nil
 	}
 	n.mu.Lock()
 	n.ledger.Dials++
 	n.mu.Unlock()
 	options.OnDial()
-	if !reachable || dialRoundTrips*s.roundTrip > options.DialTimeout {
+	if !reachable || blocked || dialRoundTrips*s.roundTrip > options.DialTimeout {
 		signal.Sleep(ctx, options.DialTimeout)
 		return nil, fmt.Errorf("%w: timed out", courier.ErrDial)
 	}

@@ -1,0 +1,6 @@
+package kad
+
+import "context"
+
+// CheckBlockade does now what the DHT does each blockadePeriod.
+func (d *DHT) CheckBlockade(ctx context.Context) { d.courier.CheckBlockade(ctx) }
