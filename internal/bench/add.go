@@ -35,6 +35,10 @@ func (r *run) addUntilHeld(extra settings) (figures, []multihash.Multihash, erro
 	if err := r.swarm.Reset(); err != nil {
 		return nil, nil, err
 	}
+	before, err := r.swarm.Traffic(testswarm.Anyone)
+	if err != nil {
+		return nil, nil, err
+	}
 	stopProfile := r.profile(d.url)
 	defer stopProfile()
 	start, err := d.beginMeasuring()
@@ -60,6 +64,7 @@ func (r *run) addUntilHeld(extra settings) (figures, []multihash.Multihash, erro
 		return nil, nil, err
 	}
 	result := end.since(start)
+	result[earlierConnections] = float64(before.OpenConnections)
 	return result, keys, r.score(result, traffic, keys)
 }
 

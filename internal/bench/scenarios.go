@@ -83,7 +83,7 @@ func withDelivery(rows ...row) []row {
 
 func addRows(cpuTarget, timeTarget, holdersTarget string) []row {
 	return withDelivery(row{cpu, cpuTarget}, row{elapsed, timeTarget}, row{diskWritten, ""},
-		row{peakMemory, ""}, row{holders, holdersTarget})
+		row{peakMemory, ""}, row{holders, holdersTarget}, row{earlierConnections, ""})
 }
 
 var scenarios = []scenario{

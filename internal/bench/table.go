@@ -10,28 +10,29 @@ import (
 type metric struct{ name, format string }
 
 var (
-	cpu              = metric{"CPU", "%.2f s"}
-	elapsed          = metric{"Time", "%.1f s"}
-	diskWritten      = metric{"Disk written", "%.2f MiB"}
-	peakMemory       = metric{"Peak memory", "%.0f MiB"}
-	extraMemory      = metric{"Memory above providing off", "%.0f MiB"}
-	warmUpMemory     = metric{"The same while first taking in the keys", "%.0f MiB"}
-	restartMemory    = metric{"The same while catching up after a restart", "%.0f MiB"}
-	indexSize        = metric{"Stored bytes a key", "%.1f B"}
-	coverage         = metric{"Right places filled", "%.2f%%"}
-	precision        = metric{"Records in the right place", "%.2f%%"}
-	holders          = metric{"Live holders a key", "%.2f"}
-	missingKeys      = metric{"Keys on no server", "%.0f"}
-	keysSent         = metric{"Keys sent", "%.0f"}
-	recordsPerKey    = metric{"Records a key", "%.1f"}
-	recordSize       = metric{"Bytes a record", "%.1f B"}
-	addressesLearned = metric{"Addresses a stock client learns", "%.0f"}
-	findNode         = metric{"FIND_NODE", "%.0f"}
-	peakConnections  = metric{"Peak connections, the DHT's own included", "%.0f"}
-	dials            = metric{"Dials", "%.0f"}
-	medianRootDelay  = metric{"Root held after, median", "%.3f s"}
-	worstRootDelay   = metric{"Root held after, worst", "%.3f s"}
-	backlog          = metric{"Keys still waiting after the last root", "%.0f"}
+	cpu                = metric{"CPU", "%.2f s"}
+	elapsed            = metric{"Time", "%.1f s"}
+	diskWritten        = metric{"Disk written", "%.2f MiB"}
+	peakMemory         = metric{"Peak memory", "%.0f MiB"}
+	extraMemory        = metric{"Memory above providing off", "%.0f MiB"}
+	warmUpMemory       = metric{"The same while first taking in the keys", "%.0f MiB"}
+	restartMemory      = metric{"The same while catching up after a restart", "%.0f MiB"}
+	indexSize          = metric{"Stored bytes a key", "%.1f B"}
+	coverage           = metric{"Right places filled", "%.2f%%"}
+	precision          = metric{"Records in the right place", "%.2f%%"}
+	holders            = metric{"Live holders a key", "%.2f"}
+	missingKeys        = metric{"Keys on no server", "%.0f"}
+	keysSent           = metric{"Keys sent", "%.0f"}
+	recordsPerKey      = metric{"Records a key", "%.1f"}
+	recordSize         = metric{"Bytes a record", "%.1f B"}
+	addressesLearned   = metric{"Addresses a stock client learns", "%.0f"}
+	findNode           = metric{"FIND_NODE", "%.0f"}
+	peakConnections    = metric{"Peak connections, the DHT's own included", "%.0f"}
+	earlierConnections = metric{"Connections before the add", "%.0f"}
+	dials              = metric{"Dials", "%.0f"}
+	medianRootDelay    = metric{"Root held after, median", "%.3f s"}
+	worstRootDelay     = metric{"Root held after, worst", "%.3f s"}
+	backlog            = metric{"Keys still waiting after the last root", "%.0f"}
 )
 
 type row struct {

@@ -28,11 +28,13 @@ func (s *Store) startMerges() {
 	if s.closing {
 		return
 	}
-	for begin, end := 0, 0; begin < len(s.runs); begin = end + 1 {
-		for end = begin; end < len(s.runs) && s.runs[end].free(); {
+	for begin := 0; begin < len(s.runs); {
+		end := begin
+		for end < len(s.runs) && s.runs[end].free() {
 			end++
 		}
 		stretch := s.runs[begin:end]
+		begin = end + 1
 		inputs := dueForMerge(stretch)
 		if len(stretch) == len(s.runs) && s.wasteful() {
 			inputs = stretch
