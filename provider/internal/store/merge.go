@@ -77,12 +77,15 @@ func (s *Store) startMerge(inputs []*run) {
 		if err != nil && signal.Sleep(s.ctx, mergeRetryDelay) {
 			s.writeMu.Lock()
 			defer s.writeMu.Unlock()
+			for _, r := range inputs {
+				r.resting = false
+			}
 			s.startMerges()
 		}
 	})
 }
 
-func (s *Store) merge(ctx context.Context, inputs []*run, oldest bool) error {
+func (s *Store) merge(ctx context.Context, inputs []*run, oldest bool) (err error) {
 	merged, err := s.writeRun(ctx, func(add func(Entry) error) error {
 		return s.scan(ctx, inputs, keyspace.Prefix{}, 0, func(found located) error {
 			if oldest && !found.Live() {
@@ -95,9 +98,11 @@ func (s *Store) merge(ctx context.Context, inputs []*run, oldest bool) error {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
 	defer s.changed.Notify()
-	for _, r := range inputs {
-		r.merging = false
-	}
+	defer func() {
+		for _, r := range inputs {
+			r.merging, r.resting = false, err != nil
+		}
+	}()
 	if err != nil {
 		return err
 	}

@@ -3,6 +3,7 @@ package store
 import (
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
@@ -63,6 +64,31 @@ func TestAMergeUnderWayStrandsNoOlderRuns(t *testing.T) {
 		s.startMerges()
 		s.writeMu.Unlock()
 		require.Equal(t, []int{300, 50, 40}, settledRunSizes(s))
+		want.check(t, s)
+	})
+}
+
+func TestAFailedMergeIsNotTriedAgainWithEachNewKey(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		ds := faultyds.New()
+		s, want := withUnmergedRuns(t, ds, 100, 100)
+		defer func() { require.NoError(t, s.Close()) }()
+
+		ds.SetFull(true)
+		s.writeMu.Lock()
+		s.closing = false
+		s.startMerges()
+		s.writeMu.Unlock()
+		require.Equal(t, []int{100, 100}, settledRunSizes(s))
+
+		ds.SetFull(false)
+		want.apply(Keep, testKey(200))
+		require.NoError(t, s.Add(Keep, []multihash.Multihash{testKey(200)}))
+		want.check(t, s)
+		require.Equal(t, []int{100, 100, 1}, settledRunSizes(s))
+
+		time.Sleep(mergeRetryDelay)
+		require.Equal(t, []int{201}, settledRunSizes(s))
 		want.check(t, s)
 	})
 }

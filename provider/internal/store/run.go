@@ -28,6 +28,7 @@ type run struct {
 
 	// Guarded by Store.writeMu.
 	merging bool
+	resting bool     // after a failed merge
 	seen    []uint64 // during a walk, a bit per entry
 }
 
@@ -52,7 +53,7 @@ func (r *run) pageAt(p keyspace.Position) int {
 }
 
 // free reports whether the run may enter a merge.
-func (r *run) free() bool { return !r.merging && r.seen == nil }
+func (r *run) free() bool { return !r.merging && !r.resting && r.seen == nil }
 
 func (r *run) markSeen(ordinal int) {
 	if r.seen != nil {
