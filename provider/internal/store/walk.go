@@ -24,6 +24,7 @@ type Walk struct {
 	held   []heldKey
 	hashes []byte
 	limit  int
+	pacer  pacer
 }
 
 type heldKey struct {
@@ -37,8 +38,8 @@ const (
 	// memory stays flat and the cost nears one page a key.
 	heldShare      = 16
 	maxHeldBatches = 4
-	// maxLookups is how many pages, at worst, new keys wait for.
-	maxLookups = 2048
+	// maxLookups are made at a time, which takes about one stretch.
+	maxLookups = 128
 )
 
 // ErrReset ends a walk during which the index was set aside.
@@ -96,55 +97,65 @@ func (w *Walk) key(held heldKey) keyspace.Key {
 // Flush stores the keys that Add still holds.
 func (w *Walk) Flush(ctx context.Context) error {
 	defer func() { w.held, w.hashes = w.held[:0], w.hashes[:0] }()
-	s := w.store
-	slices.SortFunc(w.held, func(a, b heldKey) int { return cmp.Compare(a.position, b.position) })
-	unknown := w.held[:0]
-	var found []located
-	err := w.inBatches(w.held, min(w.batchSize, maxLookups), func(batch []heldKey) error {
-		found = slices.Grow(found[:0], len(batch))
-		for _, held := range batch {
-			found = append(found, unlocated(w.key(held)))
-		}
-		if err := s.find(ctx, s.runs, found); err != nil {
-			return err
-		}
-		for i, f := range found {
-			if f.Flags&Kept != 0 {
-				f.run.markSeen(f.ordinal)
-			} else {
-				unknown = append(unknown, batch[i])
-			}
-		}
-		return nil
-	})
+	unknown, err := w.dropKnown(ctx, w.held)
 	if err != nil {
 		return err
 	}
 	// New keys are stamped in the order of the walk, which keeps a DAG together.
 	slices.SortFunc(unknown, func(a, b heldKey) int { return a.offset - b.offset })
-	return w.inBatches(unknown, w.batchSize, func(batch []heldKey) error {
+	for batch := range slices.Chunk(unknown, w.batchSize) {
 		requests := make([]request, len(batch))
 		for i, held := range batch {
 			requests[i] = request{w.key(held), Keep}
 		}
-		return s.apply(ctx, requests, nil)
-	})
-}
-
-// inBatches holds writeMu for one batch at a time.
-func (w *Walk) inBatches(keys []heldKey, size int, use func([]heldKey) error) error {
-	for batch := range slices.Chunk(keys, size) {
-		w.store.writeMu.Lock()
-		err := ErrReset
-		if w.store.resets == w.resets {
-			err = use(batch)
-		}
-		w.store.writeMu.Unlock()
-		if err != nil {
+		if err := w.locked(func() error { return w.store.apply(ctx, requests, nil) }); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// dropKnown marks the keys that are kept already, and returns the others in place.
+func (w *Walk) dropKnown(ctx context.Context, keys []heldKey) ([]heldKey, error) {
+	slices.SortFunc(keys, func(a, b heldKey) int { return cmp.Compare(a.position, b.position) })
+	unknown, found := keys[:0], make([]located, 0, maxLookups)
+	for batch := range slices.Chunk(keys, min(w.batchSize, maxLookups)) {
+		found = found[:0]
+		for _, held := range batch {
+			found = append(found, unlocated(w.key(held)))
+		}
+		var took time.Duration
+		err := w.locked(func() error {
+			began := time.Now()
+			if err := w.store.find(ctx, w.store.runs, found); err != nil {
+				return err
+			}
+			for i, f := range found {
+				if f.Flags&Kept != 0 {
+					f.run.markSeen(f.ordinal)
+				} else {
+					unknown = append(unknown, batch[i])
+				}
+			}
+			took = time.Since(began)
+			return nil
+		})
+		if err != nil {
+			return nil, err
+		}
+		w.pacer.rest(ctx, took)
+	}
+	return unknown, nil
+}
+
+// locked calls use under writeMu, unless the index has been reset.
+func (w *Walk) locked(use func() error) error {
+	w.store.writeMu.Lock()
+	defer w.store.writeMu.Unlock()
+	if w.store.resets != w.resets {
+		return ErrReset
+	}
+	return use()
 }
 
 // Complete declares that the stream was whole, and removes what it lacked. A
@@ -166,17 +177,14 @@ func (w *Walk) Complete(ctx context.Context, spare func(Entry) bool) error {
 	if err != nil {
 		return err
 	}
-	s.writeMu.Lock()
-	defer s.writeMu.Unlock()
-	if s.resets != w.resets {
-		return ErrReset
-	}
-	if !s.manifest.Rebuilding {
-		return nil
-	}
-	next := s.manifest
-	next.Rebuilding = false
-	return s.commit(ctx, next, s.runs, nil, nil)
+	return w.locked(func() error {
+		if !s.manifest.Rebuilding {
+			return nil
+		}
+		next := s.manifest
+		next.Rebuilding = false
+		return s.commit(ctx, next, s.runs, nil, nil)
+	})
 }
 
 // End must follow every BeginWalk.
@@ -187,72 +195,4 @@ func (w *Walk) End() {
 		r.seen = nil
 	}
 	w.store.startMerges()
-}
-
-// Expire removes the keys that are not kept, unless spare says otherwise.
-func (s *Store) Expire(ctx context.Context, spare func(Entry) bool) error {
-	s.writeMu.Lock()
-	resets, passing := s.resets, s.manifest.Counts.Passing
-	s.writeMu.Unlock()
-	if passing == [keyspace.Regions]int64{} {
-		return nil
-	}
-	return s.rewrite(ctx, resets, func(found located) Flags {
-		if found.Flags&Kept != 0 || spare(found.Entry) {
-			return found.Flags
-		}
-		return 0
-	})
-}
-
-const (
-	// A step of rewrite ends after this many changes or this long, so that
-	// memory is bounded and new keys get their turn at the index.
-	rewriteStepChanges = 1 << 15
-	rewriteStepTime    = 100 * time.Millisecond
-)
-
-var errStepFull = errors.New("step is full")
-
-// rewrite gives each live entry the flags that decide returns.
-func (s *Store) rewrite(ctx context.Context, resets int, decide func(located) Flags) error {
-	for region := 0; region < keyspace.Regions; {
-		var err error
-		if region, err = s.rewriteStep(ctx, resets, region, decide); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (s *Store) rewriteStep(ctx context.Context, resets, region int, decide func(located) Flags) (next int, err error) {
-	s.writeMu.Lock()
-	defer s.writeMu.Unlock()
-	if s.resets != resets {
-		return 0, ErrReset
-	}
-	var changes []change
-	var arena keyspace.Arena
-	for began := time.Now(); region < keyspace.Regions && time.Since(began) < rewriteStepTime; region++ {
-		err := s.scan(ctx, s.runs, keyspace.Region(region), 0, func(found located) error {
-			if !found.Live() {
-				return nil
-			}
-			if flags := decide(found); flags != found.Flags {
-				found.Key = arena.Copy(found.Key)
-				changes = append(changes, change{found.Entry, Entry{found.Key, found.Stamp, flags}})
-			}
-			if len(changes) == rewriteStepChanges {
-				return errStepFull
-			}
-			return nil
-		})
-		if errors.Is(err, errStepFull) {
-			break // the region is read again, less what this step changes
-		}
-		if err != nil {
-			return 0, err
-		}
-	}
-	return region, s.commitChanges(ctx, changes, s.nextStamp(), nil)
 }
