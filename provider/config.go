@@ -26,8 +26,8 @@ type Config struct {
 	// OfflineDelay is how long a destination counts as disconnected before it
 	// counts as offline. Keys wait in either state.
 	OfflineDelay time.Duration
-	// WalkBatchSize is the number of keys of a walk that are looked up or stored
-	// at a time. For a large index, up to four batches are sorted together.
+	// WalkBatchSize is the number of keys of a walk that are stored at a time.
+	// For a large index, up to four batches are held and looked up together.
 	WalkBatchSize int
 	Workers       Workers
 

@@ -45,7 +45,7 @@ const (
 // ErrReset ends a walk during which the index was set aside.
 var ErrReset = errors.New("the key index was reset during the walk")
 
-// BeginWalk starts a comparison that reads and writes batchSize keys at a time.
+// BeginWalk starts a comparison that holds and writes keys in batches of batchSize.
 func (s *Store) BeginWalk(ctx context.Context, batchSize int) (*Walk, error) {
 	if err := s.Drain(ctx); err != nil {
 		return nil, err
