@@ -200,8 +200,10 @@ func TestDisabledStores(t *testing.T) {
 
 func TestProvideManyUsesBucketSize(t *testing.T) {
 	swarm := newSwarm(t, 16, 4)
+	// kad-dht may refresh once unasked, even under DisableAutoRefresh. There are
+	// more keys than that can cost requests: 17 look-ups of 16 servers.
 	var keys []multihash.Multihash
-	for i := range 20 {
+	for i := range 300 {
 		keys = append(keys, keyOf(fmt.Sprint(i)).Hash())
 	}
 	for _, accelerated := range []bool{false, true} {
