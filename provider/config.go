@@ -16,6 +16,9 @@ type Config struct {
 	// give it a namespace.
 	Datastore    datastore.Batching
 	Destinations []Destination
+	// Identity says whom the records name, and in which network. When it changes,
+	// all keys are announced again. It is stored only as a hash, and may be empty.
+	Identity string
 
 	// Interval is the time between announcements of a key. With 0, keys are
 	// announced when they are added and never again.

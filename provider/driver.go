@@ -52,10 +52,14 @@ func newDriver(p *Provider, d Destination, cursor *store.Cursor) *driver {
 	if d.Hidden {
 		cursor.Hide()
 	}
-	return &driver{
+	made := &driver{
 		Destination: d, p: p, cursor: cursor, wake: signal.NewFlag(), hurry: signal.NewFlag(),
 		jobs: map[*job]struct{}{}, link: link{since: p.now(), ttl: cursor.State().TTL},
 	}
+	if cursor.Voided() { // adopted keys are in no queue
+		made.sweepAll()
+	}
+	return made
 }
 
 // outlook is what the target has to say, which nothing announces when it changes.

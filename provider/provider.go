@@ -52,7 +52,7 @@ func New(ctx context.Context, config Config) (*Provider, error) {
 		config.Now = time.Now
 	}
 	p := &Provider{config: config, began: time.Now()}
-	options := store.Options{Discard: !config.Resume, Now: p.now}
+	options := store.Options{Identity: config.Identity, Discard: !config.Resume, Now: p.now}
 	for _, d := range config.Destinations {
 		options.Cursors = append(options.Cursors, d.ID)
 	}

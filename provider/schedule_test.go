@@ -60,6 +60,31 @@ func TestRestartSendsOnlyWhatIsOverdue(t *testing.T) {
 	})
 }
 
+func TestANewIdentityAnnouncesEverythingAgain(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		r.config.Identity = "old"
+		keys := append(r.startWith(500), makeKeys(500, 100)...)
+		r.set(func() { r.strategy = keys })
+		require.NoError(t, r.Adopt(t.Context(), keys[500:]...))
+		restartAs := func(identity string) {
+			r.stop()
+			r.config.Identity = identity
+			r.start()
+			time.Sleep(time.Minute)
+		}
+		restartAs("old")
+		r.target.requireSent(t, nil)
+		restartAs("new")
+		r.target.requireSent(t, keys)
+
+		// The old receipts do not return after a run that sent nothing.
+		r.target.set(func() { r.target.unready = errors.New("no peers") })
+		restartAs("old")
+		restartAs("old")
+		require.Equal(t, provider.StateQueued, r.status(keys[0]).State)
+	})
+}
+
 func TestWithoutResumeAllStartsAfresh(t *testing.T) {
 	inBubble(t, func(t *testing.T, r *rig) {
 		keys := r.startWith(100)

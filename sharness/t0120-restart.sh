@@ -41,11 +41,24 @@ test_expect_success "a queue survives a restart" '
 	swarm wait -coverage 0.99 <third
 '
 
+test_expect_success "a new peer ID announces everything again" '
+	kill_daemon && swarm reset && ipfs key rotate -o old && launch_daemon &&
+	ipfs provide wait --timeout=60s && cat first second third | json_is ".Coverage >= 0.99" swarm placement
+'
+
 test_expect_success "with ResumeEnabled=false everything goes out afresh" '
 	kill_daemon && swarm reset &&
 	ipfs config --json Provide.DHT.ResumeEnabled false &&
 	launch_daemon &&
 	cat first second third | swarm wait -coverage 0.99
+'
+
+test_expect_success "and so does a new swarm key" '
+	ipfs provide wait --timeout=60s && kill_daemon && stop_swarm &&
+	ipfs config --json Provide.DHT.ResumeEnabled true &&
+	printf "/key/swarm/psk/1.0.0/\n/base16/\n%064d\n" 7 >"$IPFS_PATH/swarm.key" &&
+	start_swarm -servers 5 -swarm-key "$IPFS_PATH/swarm.key" && join_swarm && launch_daemon &&
+	cat first second third | swarm wait
 '
 
 test_done

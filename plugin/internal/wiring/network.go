@@ -67,6 +67,8 @@ func newNetwork(in networkIn) (*network, error) {
 		private:  in.Fingerprint != nil,
 		stubbed:  os.Getenv("TEST_DHT_STUB") != "",
 	}
+	// Receipts are worth nothing after `key rotate`, or under another swarm key.
+	n.Provider.Identity = string(in.Host.ID()) + string(in.Fingerprint)
 	if tree, custom := in.Router.(*routers.Tree); custom {
 		n.tree, n.dual = tree, nil
 	}

@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 	"crypto/sha256"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"time"
@@ -38,6 +39,8 @@ type Cycle struct {
 	TTL time.Duration
 	// Hidden marks a helper destination, whose receipts announce nothing.
 	Hidden bool `json:",omitzero"`
+	// Identity is the hash of the Options.Identity that the receipts are for.
+	Identity string `json:",omitzero"`
 }
 
 // Region is a region as one destination sees it.
@@ -75,14 +78,17 @@ type Cursor struct {
 	prefix     string
 	cycle      Cycle
 	cycleDirty bool
+	voided     bool
 	regions    [keyspace.Regions]Region
 }
 
-// cursorPrefix hashes the ID, which may be a URL with a secret in it.
-func cursorPrefix(id string) string {
-	sum := sha256.Sum256([]byte(id))
-	return fmt.Sprintf("%s/%x", progressPrefix, sum[:8])
+// digest stands in for text that may have a secret in it, such as a URL.
+func digest(text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return hex.EncodeToString(sum[:8])
 }
+
+func cursorPrefix(id string) string { return progressPrefix + "/" + digest(id) }
 
 func (s *Store) cursorPrefixes(ctx context.Context, options Options) (prefixes []string, err error) {
 	if !options.AllCursors {
@@ -124,6 +130,23 @@ func (s *Store) loadCursor(ctx context.Context, prefix string) (*Cursor, error) 
 	}
 	return c, nil
 }
+
+// bind drops the receipts that were given to another identity.
+func (c *Cursor) bind(identity string) {
+	identity = digest(identity)
+	if c.voided = c.cycle.Identity != "" && c.cycle.Identity != identity; c.voided {
+		c.cycle = Cycle{Start: c.store.now()}
+		for i := range c.regions {
+			c.regions[i] = Region{dirty: true}
+		}
+	}
+	if c.cycle.Identity != identity {
+		c.cycle.Identity, c.cycleDirty = identity, true
+	}
+}
+
+// Voided reports whether Open found the progress of another identity.
+func (c *Cursor) Voided() bool { return c.voided }
 
 func isLost(err error) bool {
 	if errors.Is(err, seal.ErrDamaged) {

@@ -28,6 +28,8 @@ type Options struct {
 	Cursors []string
 	// AllCursors opens those of every destination that has stored progress instead.
 	AllCursors bool
+	// Identity, if set, voids the progress that was made under another.
+	Identity string
 	// Discard forgets the keys, queue and progress of earlier runs.
 	Discard bool
 	Now     func() time.Time
@@ -120,6 +122,9 @@ func (s *Store) recover(ctx context.Context, options Options) error {
 		cursor, err := s.loadCursor(ctx, prefix)
 		if err != nil {
 			return err
+		}
+		if options.Identity != "" {
+			cursor.bind(options.Identity)
 		}
 		s.cursors = append(s.cursors, cursor)
 	}
