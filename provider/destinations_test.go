@@ -143,6 +143,39 @@ func TestClearLeavesKeptKeysToTheirSlot(t *testing.T) {
 	})
 }
 
+func TestAddingAClearedOrAdoptedKeyQueuesIt(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		r.target.unready = errors.New("no peers")
+		r.start()
+		require.NoError(t, r.wait())
+		keys := makeKeys(0, 200)
+		r.add(keys[:100])
+		require.Equal(t, 100, r.Clear())
+		require.NoError(t, r.Adopt(t.Context(), keys[100:]...))
+		r.target.set(func() { r.target.unready = nil })
+
+		for _, sent := range [][]multihash.Multihash{keys[50:150], nil} {
+			r.add(keys[50:150])
+			require.NoError(t, r.wait())
+			r.target.requireSent(t, sent)
+		}
+	})
+}
+
+func TestWaitCoversRecordsThatHaveLapsed(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		keys := r.startWith(300)
+		r.stop()
+		time.Sleep(49 * time.Hour)
+		r.target.unready = errors.New("no peers")
+		r.start()
+		require.ErrorContains(t, r.wait(), "main has not confirmed 300: no peers")
+		r.target.set(func() { r.target.unready = nil })
+		require.NoError(t, r.wait())
+		r.target.requireSent(t, keys)
+	})
+}
+
 func TestABadKeyIsRefusedAndCostsOthersNothing(t *testing.T) {
 	inBubble(t, func(t *testing.T, r *rig) {
 		r.start()

@@ -27,6 +27,9 @@ var (
 	ErrClosed = store.ErrClosed
 )
 
+// ValidateKey refuses a multihash that no DHT server would take.
+func ValidateKey(key multihash.Multihash) error { return store.ValidateKey(key) }
+
 // Provider announces keys and keeps them announced.
 type Provider struct {
 	config  Config
@@ -136,7 +139,8 @@ func (p *Provider) shutDown() error {
 }
 
 // StartProviding queues the keys and keeps them announced until a walk lacks
-// them. Keys that are kept already are queued only with force.
+// them. Keys that are kept already are queued only with force, or if they were
+// adopted or cleared from the queue.
 func (p *Provider) StartProviding(force bool, keys ...multihash.Multihash) error {
 	switch {
 	case p.config.Interval == 0:

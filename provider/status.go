@@ -130,6 +130,15 @@ func (l ledger) status(e store.Entry) KeyStatus {
 	return status
 }
 
+// lapsed reports whether a region had expired records at a time, and was due.
+func (l ledger) lapsed(region int, at time.Time) bool {
+	r := &l.Regions[region]
+	if l.lifetime == 0 || l.cycle.Interval == 0 || !r.Sweepable() {
+		return false
+	}
+	return at.Sub(later(r.SweptAt, l.Start)) > l.lifetime && sweepDue(l.cycle, region, r.SweptAt, at).Before(at)
+}
+
 // ErrCannotVerify is returned for a destination that cannot be asked about a key.
 var ErrCannotVerify = errors.New("this destination cannot be asked")
 

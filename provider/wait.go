@@ -28,8 +28,8 @@ func (e *NotProvidedError) Unwrap() error { return ErrNotProvided }
 var errCleared = errors.New("the provide queue was cleared before all keys were announced")
 
 // Wait returns when the keys have their receipts from every mandatory
-// destination. Without keys it waits for all that is queued now, and for what
-// the walk at start finds. If set, progress is told how many remain.
+// destination. Without keys it waits for all that is queued or has lapsed now, and
+// for what the walk at start finds. If set, progress is told how many remain.
 func (p *Provider) Wait(ctx context.Context, keys []multihash.Multihash, progress func(remaining int)) error {
 	ctx, cancel := p.bound(ctx)
 	defer cancel()
@@ -173,19 +173,22 @@ func (p *Provider) waitForQueue(ctx context.Context, progress func(int), undistu
 	if err := p.store.Drain(ctx); err != nil {
 		return err
 	}
-	stamp := p.store.Summary().Stamp
+	stamp, began := p.store.Summary().Stamp, p.now()
 	initial := map[*driver]*store.State{}
 	for _, d := range p.drivers {
 		initial[d] = d.cursor.State()
 	}
 	return p.poll(ctx, progress, p.awaitedDrivers, func(d *driver) (remaining int, err error) {
-		state := d.cursor.State()
-		for i := range state.Regions {
-			r, before := &state.Regions[i], &initial[d].Regions[i]
+		ledger := d.ledger()
+		for i := range ledger.Regions {
+			r, before := &ledger.Regions[i], &initial[d].Regions[i]
 			if r.SkippedThrough != before.SkippedThrough && r.SkippedAfter < stamp && before.Queued > 0 {
 				return 0, errCleared
 			}
-			if r.Delivered < stamp {
+			switch {
+			case ledger.lapsed(i, began):
+				remaining += int(r.Kept)
+			case r.Delivered < stamp:
 				remaining += int(min(r.Queued, before.Queued))
 			}
 		}

@@ -98,6 +98,19 @@ test_expect_success "but it waits for those that were provided once" '
 	ipfs provide once -r "$root" && ipfs provide wait -r "$root" | grep "^51 CIDs" && held_now <leaves
 '
 
+test_expect_success "under roots+mfs, -r covers the blocks of a pin that MFS holds" '
+	restart_with ".Provide.Strategy = \"roots+mfs\"" && ipfs provide wait &&
+	root=$(add_blocks 50 both) && ipfs files cp "/ipfs/$root" /both &&
+	ipfs provide wait -r "$root" | grep "^51 CIDs announced to wan$" && dag_cids "$root" | held_now
+'
+
+test_expect_success "a multihash too long to announce is named, and holds up nothing else" '
+	long=$(echo long | ipfs block put --pin --mhtype blake3 --mhlen 100) &&
+	ipfs provide wait && ipfs dag export "$long" >long.car && ipfs dag import long.car &&
+	fails_with "102 bytes cannot be announced" ipfs provide wait "$long" &&
+	ipfs provide status "$long" | grep "102 bytes cannot be announced"
+'
+
 test_expect_success "other providers refuse it, and the options added to provide stat" '
 	restart_with ".Provide.DHT.SweepEnabled = false" &&
 	fails_with "SweepEnabled" ipfs provide wait &&

@@ -46,7 +46,7 @@ func (e *recordingEmitter) CloseWithError(err error) error { e.closedBy = err; r
 func TestAReplyDoesNotEndWellIfSyncFails(t *testing.T) {
 	full := errors.New("disk full")
 	client := &recordingEmitter{}
-	emitter := syncingEmitter{ResponseEmitter: client, sync: func() error { return full }}
+	emitter := finishingEmitter{ResponseEmitter: client, finish: func() error { return full }}
 
 	require.NoError(t, emitter.Emit("progress"))
 	require.ErrorIs(t, cmds.EmitOnce(emitter, "done"), full)

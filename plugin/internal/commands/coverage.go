@@ -59,29 +59,45 @@ func isIdentity(c cid.Cid) bool { return c.Prefix().MhType == multihash.IDENTITY
 func isNotCovered(status provider.KeyStatus) bool { return status.State == provider.StateNotCovered }
 
 // unknownKeys returns the keys that the provider does not have.
-func (c call) unknownKeys(keys []multihash.Multihash) (unknown []multihash.Multihash, err error) {
+func (c call) unknownKeys(keys []multihash.Multihash) ([]multihash.Multihash, error) {
+	return c.keysWhere(keys, isUnknown)
+}
+
+func (c call) keysWhere(keys []multihash.Multihash, wanted func([]provider.KeyStatus) bool) (found []multihash.Multihash, err error) {
 	for batch := range slices.Chunk(keys, statusBatch) {
 		statuses, err := c.provider.Status(c.req.Context, batch)
 		if err != nil {
 			return nil, err
 		}
 		for i, key := range batch {
-			if isUnknown(statuses[i]) {
-				unknown = append(unknown, key)
+			if wanted(statuses[i]) {
+				found = append(found, key)
 			}
 		}
 	}
-	return unknown, nil
+	return found, nil
 }
 
 func isUnknown(statuses []provider.KeyStatus) bool {
 	return !slices.ContainsFunc(statuses, func(s provider.KeyStatus) bool { return !isNotCovered(s) })
 }
 
+// isIdle tells a key that is neither announced nor on its way.
+func isIdle(statuses []provider.KeyStatus) bool {
+	return isUnknown(statuses) || slices.ContainsFunc(statuses, func(s provider.KeyStatus) bool {
+		return s.Mandatory && s.State == provider.StateScheduled
+	})
+}
+
+// announceable leaves out the keys that a walk would.
+func announceable(keys []multihash.Multihash) []multihash.Multihash {
+	return slices.DeleteFunc(slices.Clone(keys), func(key multihash.Multihash) bool { return provider.ValidateKey(key) != nil })
+}
+
 // awaitingWalk returns the set of those unknown keys that the next walk of the
 // strategy will bring. Under "pinned", these are most blocks of a new pin.
 func (c call) awaitingWalk(roots []cid.Cid, unknown []multihash.Multihash) (map[string]bool, error) {
-	if len(unknown) == 0 || c.settings.Provider.Interval == 0 {
+	if unknown = announceable(unknown); len(unknown) == 0 || c.settings.Provider.Interval == 0 {
 		return nil, nil
 	}
 	selected, err := strategy.Selected(c.req.Context, c.content(), c.settings.Strategy, roots, unknown)
@@ -98,11 +114,11 @@ func (c call) queueRecent() error {
 		return nil
 	}
 	err := sweep.Recent.Hand(c.req.Context, c.content(), c.settings.Strategy, statusBatch, func(keys []multihash.Multihash) error {
-		unknown, err := c.unknownKeys(keys)
+		idle, err := c.keysWhere(announceable(keys), isIdle)
 		if err != nil {
 			return err
 		}
-		return c.provider.StartProviding(false, unknown...)
+		return c.provider.StartProviding(false, idle...)
 	})
 	if err != nil {
 		return fmt.Errorf("queueing new content that Provide.Strategy covers: %w", err)
@@ -118,6 +134,9 @@ func (c call) content() strategy.Content {
 func (c call) whyNotCovered(id cid.Cid) (string, error) {
 	if isIdentity(id) {
 		return "an identity CID holds its content and needs no provider", nil
+	}
+	if refusal := provider.ValidateKey(id.Hash()); refusal != nil {
+		return refusal.Error(), nil //nolint:nilerr // the refusal is the answer
 	}
 	held, err := c.node.Blockstore.Has(c.req.Context, id)
 	switch {

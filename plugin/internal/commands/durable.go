@@ -3,8 +3,6 @@ package commands
 import (
 	"context"
 	"fmt"
-
-	cmds "github.com/ipfs/go-ipfs-cmds"
 )
 
 // storingCommands queue keys as part of their purpose.
@@ -50,41 +48,11 @@ func syncOrLog(c call) error {
 }
 
 func syncBeforeReplyEnds(c call, failed func(error) error) error {
-	sync := func() error {
+	return c.proceedThen(func() error {
 		// A command that timed out has still queued keys.
 		if err := c.provider.Sync(context.WithoutCancel(c.req.Context)); err != nil {
 			return failed(err)
 		}
 		return nil
-	}
-	c.res = syncingEmitter{ResponseEmitter: c.res, sync: sync}
-	err := c.proceed()
-	if syncErr := sync(); err == nil {
-		return syncErr
-	}
-	return err
-}
-
-// syncingEmitter covers the ways in which a reply ends before Run returns.
-type syncingEmitter struct {
-	cmds.ResponseEmitter
-	sync func() error
-}
-
-func (e syncingEmitter) Emit(value any) error {
-	if _, last := value.(cmds.Single); last {
-		if err := e.sync(); err != nil {
-			return err
-		}
-	}
-	return e.ResponseEmitter.Emit(value)
-}
-
-func (e syncingEmitter) Close() error { return e.CloseWithError(nil) }
-
-func (e syncingEmitter) CloseWithError(err error) error {
-	if err == nil {
-		err = e.sync()
-	}
-	return e.ResponseEmitter.CloseWithError(err)
+	})
 }

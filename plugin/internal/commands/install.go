@@ -50,6 +50,7 @@ var activateOnce = sync.OnceFunc(func() {
 	around(withHerald(reprovide), "routing reprovide")
 	around(withHerald(announceRoots), "routing provide")
 	around(withHerald(fastProvide), "add", "dag import", "pin add", "pin update")
+	around(withHerald(pinsFirst), "block put", "dag put")
 
 	around(withTree(failWithRouters), "routing findprovs", "routing findpeer", "routing get", "name resolve", "name get")
 	around(withTree(rootsThroughTree), "routing provide", "add", "dag import", "pin add", "pin update")

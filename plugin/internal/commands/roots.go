@@ -4,26 +4,27 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"reflect"
 	"sync"
 
 	"github.com/ipfs/go-cid"
-	oldcmds "github.com/ipfs/kubo/commands"
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core"
 	"github.com/ipfs/kubo/core/node"
 	routinghelpers "github.com/libp2p/go-libp2p-routing-helpers"
 	"github.com/multiformats/go-multihash"
+	"golang.org/x/sync/errgroup"
 
+	"herald/plugin/internal/strategy"
 	"herald/plugin/internal/wiring"
-	"herald/provider"
-	"herald/routers"
 )
 
 const (
 	fastRootOption = "fast-provide-root"
 	fastDAGOption  = "fast-provide-dag"
 	fastWaitOption = "fast-provide-wait"
+
+	// awaitedRoots is how many of a command's roots wait for receipts at a time.
+	awaitedRoots = 16
 )
 
 // fastProvide sends the roots of a command through the provider, ahead of any
@@ -34,107 +35,156 @@ func fastProvide(c call) error {
 	if err != nil {
 		return err
 	}
-	option := func(name string, setting config.Flag, fallback bool) bool {
-		value, given := c.req.Options[name].(bool)
-		return config.ResolveBoolFromConfig(value, given, setting, fallback)
+	wait := c.flag(fastWaitOption, cfg.Import.FastProvideWait, config.DefaultFastProvideWait)
+	wholeDAG := c.flag(fastDAGOption, cfg.Import.FastProvideDAG, config.DefaultFastProvideDAG)
+	if !wholeDAG && !c.flag(fastRootOption, cfg.Import.FastProvideRoot, config.DefaultFastProvideRoot) {
+		return c.proceed()
 	}
-	wait := option(fastWaitOption, cfg.Import.FastProvideWait, config.DefaultFastProvideWait)
-	wholeDAG := option(fastDAGOption, cfg.Import.FastProvideDAG, config.DefaultFastProvideDAG)
-
-	if wholeDAG && c.node.ProvidingStrategy&(config.ProvideStrategyPinned|config.ProvideStrategyMFS) != 0 {
-		return c.proceedWith(func(view *core.IpfsNode) {
-			view.Provider = &rootFirst{DHTProvider: view.Provider, herald: c.provider}
-		})
-	}
-
-	req := *c.req
-	req.Options = maps.Clone(req.Options)
-	if wholeDAG {
+	roots := &rootSet{}
+	c = c.notingPins(roots)
+	c.req.Options = maps.Clone(c.req.Options)
+	// Kubo then hands over its keys before it replies, and they are saved with the rest.
+	c.req.Options[fastWaitOption] = true
+	walks := wholeDAG && c.node.ProvidingStrategy&(config.ProvideStrategyPinned|config.ProvideStrategyMFS) != 0
+	if wholeDAG && !walks {
 		// Under the other strategies Kubo walks no DAG, and would skip the root too.
-		req.Options[fastDAGOption], req.Options[fastRootOption] = false, true
+		c.req.Options[fastDAGOption], c.req.Options[fastRootOption] = false, true
 	}
-	// Kubo then hands over the root before it replies. Whether that also waits for
-	// receipts is up to the router.
-	req.Options[fastWaitOption] = true
-	c.req = &req
-	return c.proceedWith(func(view *core.IpfsNode) {
-		view.DHTClient = c.rootRouter(wait)
+	c, err = c.withNode(func(view *core.IpfsNode) {
+		view.DHTClient = rootRouter{provide: func(_ context.Context, root cid.Cid) error {
+			roots.add(root)
+			return nil
+		}}
+		if walks {
+			view.Provider = &rootFirst{DHTProvider: view.Provider, roots: roots}
+		}
 	})
+	if err != nil {
+		return err
+	}
+	return c.proceedThen(func() error { return c.sendRoots(roots.take(), wait) })
+}
+
+// pinsFirst does the same for the commands that pin and have no fast-provide options.
+func pinsFirst(c call) error {
+	cfg, err := c.node.Repo.Config()
+	if err != nil {
+		return err
+	}
+	if !cfg.Import.FastProvideRoot.WithDefault(config.DefaultFastProvideRoot) {
+		return c.proceed()
+	}
+	roots := &rootSet{}
+	return c.notingPins(roots).proceedThen(func() error { return c.sendRoots(roots.take(), false) })
 }
 
 // announceRoots serves `routing provide`, which returns once its CIDs are held.
 func announceRoots(c call) error {
 	return c.proceedWith(func(view *core.IpfsNode) {
-		view.DHTClient = c.rootRouter(true)
+		view.DHTClient = rootRouter{provide: func(ctx context.Context, root cid.Cid) error {
+			if isIdentity(root) {
+				return nil
+			}
+			return c.announce(ctx, root.Hash())
+		}}
 	})
 }
 
-// proceedWith runs the command on an altered shallow copy of the node. The node
-// itself must keep its DHTClient, which other commands read by concrete type.
-func (c call) proceedWith(alter func(view *core.IpfsNode)) error {
-	shared, ok := c.env.(*oldcmds.Context)
-	if !ok {
-		return fmt.Errorf("unexpected command environment %T", c.env)
-	}
-	// The one lock in a node guards a field that only garbage collection reads,
-	// and that never runs on the copy. Reflection says so to vet.
-	view := new(core.IpfsNode)
-	reflect.ValueOf(view).Elem().Set(reflect.ValueOf(c.node).Elem())
-	alter(view)
+func (c call) flag(option string, setting config.Flag, fallback bool) bool {
+	value, given := c.req.Options[option].(bool)
+	return config.ResolveBoolFromConfig(value, given, setting, fallback)
+}
 
-	// Built now, the core API stays on the real node.
-	if _, err := shared.GetAPI(); err != nil {
+// notingPins returns the call with a request of its own, whose pins count as
+// roots if the strategy covers them. Kubo names only the last of `add a b c`.
+func (c call) notingPins(roots *rootSet) call {
+	req := *c.req
+	if config.ShouldProvideForStrategy(c.settings.Strategy, true, true, false) {
+		req.Context = strategy.OnPin(req.Context, roots.add)
+	}
+	c.req = &req
+	return c
+}
+
+// sendRoots also queues the keys, which under "pinned" Kubo has not always done.
+func (c call) sendRoots(keys []multihash.Multihash, wait bool) error {
+	var err error
+	if wait {
+		var sends errgroup.Group
+		sends.SetLimit(awaitedRoots)
+		for _, key := range keys {
+			sends.Go(func() error { return c.announce(c.req.Context, key) })
+		}
+		err = sends.Wait()
+	} else if keys = announceable(keys); len(keys) > 0 {
+		err = c.provider.StartProviding(false, keys...)
+		c.provider.Prioritize(keys...)
+	}
+	if err != nil {
+		return fmt.Errorf("fast-provide: %w", err)
+	}
+	return nil
+}
+
+// announce keeps a key, and returns on its receipts.
+func (c call) announce(ctx context.Context, key multihash.Multihash) error {
+	if err := c.provider.StartProviding(false, key); err != nil {
 		return err
 	}
-	env := *shared
-	env.ClearCachedNode()
-	env.ConstructNode = func() (*core.IpfsNode, error) { return view, nil }
-	c.env = &env
-	return c.proceed()
+	if tree, custom := wiring.Tree(c.node); custom {
+		return tree.Announce(ctx, c.provider, key)
+	}
+	return c.provider.Announce(ctx, key)
+}
+
+// rootSet gathers the distinct roots of one command.
+type rootSet struct {
+	mu   sync.Mutex
+	keys map[string]bool
+}
+
+func (s *rootSet) add(root cid.Cid) {
+	if isIdentity(root) {
+		return // the CID holds the content
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.keys == nil {
+		s.keys = map[string]bool{}
+	}
+	s.keys[string(root.Hash())] = true
+}
+
+func (s *rootSet) take() (keys []multihash.Multihash) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for key := range s.keys {
+		keys = append(keys, multihash.Multihash(key))
+	}
+	s.keys = nil
+	return keys
 }
 
 // rootRouter stands in for the DHT client in commands that only provide with it.
 type rootRouter struct {
 	routinghelpers.Null
-	provider *provider.Provider
-	// tree is nil unless Routing.Type is custom.
-	tree *routers.Tree
-	wait bool
-}
-
-func (c call) rootRouter(wait bool) rootRouter {
-	tree, _ := wiring.Tree(c.node)
-	return rootRouter{provider: c.provider, tree: tree, wait: wait}
+	provide func(context.Context, cid.Cid) error
 }
 
 func (r rootRouter) Provide(ctx context.Context, root cid.Cid, _ bool) error {
-	if root.Prefix().MhType == multihash.IDENTITY {
-		return nil // the CID holds the content
-	}
-	// Kubo has checked that the strategy covers the root, but under "pinned" it
-	// has not always queued it.
-	if err := r.provider.StartProviding(false, root.Hash()); err != nil {
-		return err
-	}
-	if r.wait && r.tree != nil {
-		return r.tree.Announce(ctx, r.provider, root.Hash())
-	}
-	if r.wait {
-		return r.provider.Announce(ctx, root.Hash())
-	}
-	r.provider.Prioritize(root.Hash())
-	return nil
+	return r.provide(ctx, root)
 }
 
-// rootFirst prioritizes the first key of --fast-provide-dag's walk: its root.
+// rootFirst notes the first key of --fast-provide-dag's walk: its root.
 type rootFirst struct {
 	node.DHTProvider
-	herald *provider.Provider
-	first  sync.Once
+	roots *rootSet
+	first sync.Once
 }
 
 func (r *rootFirst) StartProviding(force bool, keys ...multihash.Multihash) error {
-	err := r.DHTProvider.StartProviding(force, keys...)
-	r.first.Do(func() { r.herald.Prioritize(keys...) })
-	return err
+	if len(keys) > 0 {
+		r.first.Do(func() { r.roots.add(cid.NewCidV1(cid.Raw, keys[0])) })
+	}
+	return r.DHTProvider.StartProviding(force, keys...)
 }

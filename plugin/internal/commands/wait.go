@@ -49,7 +49,8 @@ Provide.Strategy covers of new pins and of MFS.
   ipfs add -r site && ipfs provide wait --timeout=10m
 
 Fails, and names the cause, on --timeout or for a CID that this node does not
-provide. Without --timeout it waits through any outage.
+provide. Without --timeout it waits through any outage. It does not read
+standard input: pipe CIDs through xargs.
 
 With --recursive, also waits for the blocks under the CIDs, which must all be
 stored on this node. Blocks that Provide.Strategy leaves out are skipped and

@@ -35,8 +35,8 @@ var errAllFound = errors.New("all keys found")
 // Selected returns the set of those keys that a walk would yield now. Each key
 // is that of one of the roots, or of a block under one.
 //
-// Where all roots are recursive pins, only their DAGs are read. Otherwise this
-// can take as long as a walk.
+// Where all roots are recursive pins, only their DAGs are read. Otherwise, and
+// under "roots+mfs", this can take as long as a walk.
 func Selected(ctx context.Context, content Content, strategy config.ProvideStrategy, roots []cid.Cid, keys []multihash.Multihash) (map[string]bool, error) {
 	// A Bloom filter would make the answer a guess.
 	s := &selection{Content: content, strategy: strategy &^ config.ProvideStrategyUnique}
@@ -57,7 +57,9 @@ func Selected(ctx context.Context, content Content, strategy config.ProvideStrat
 		return nil
 	}
 	allPinned, err := s.walkThosePinned(ctx, roots, visit)
-	if err == nil && !allPinned {
+	// Under "roots", MFS may hold blocks of a pin that the pin does not bring.
+	mayBeFiled := s.hasAny(config.ProvideStrategyMFS) && !s.hasAny(config.ProvideStrategyPinned)
+	if err == nil && (!allPinned || mayBeFiled) {
 		err = s.walk(ctx, visit)
 	}
 	// What lies behind a gap is not yielded by the provider's own walk either.

@@ -9,7 +9,6 @@ import (
 
 	pin "github.com/ipfs/boxo/pinning/pinner"
 	"github.com/ipfs/go-cid"
-	ipld "github.com/ipfs/go-ipld-format"
 	"github.com/ipfs/kubo/config"
 	"github.com/multiformats/go-multihash"
 
@@ -138,28 +137,4 @@ func (s *selection) walkRecent(ctx context.Context, roots []cid.Cid, visit visit
 		return err
 	}
 	return s.walkMFS(ctx, dags)
-}
-
-// Watching returns a pinner that tells r of each pin. Those that fail are told
-// too: Hand asks the pinner about each.
-func (r *Recent) Watching(pinner pin.Pinner) pin.Pinner { return watchedPinner{pinner, r} }
-
-type watchedPinner struct {
-	pin.Pinner
-	recent *Recent
-}
-
-func (p watchedPinner) Pin(ctx context.Context, node ipld.Node, recursive bool, name string) error {
-	defer p.recent.note(node.Cid())
-	return p.Pinner.Pin(ctx, node, recursive, name)
-}
-
-func (p watchedPinner) PinWithMode(ctx context.Context, root cid.Cid, mode pin.Mode, name string) error {
-	defer p.recent.note(root)
-	return p.Pinner.PinWithMode(ctx, root, mode, name)
-}
-
-func (p watchedPinner) Update(ctx context.Context, from, to cid.Cid, unpin bool) error {
-	defer p.recent.note(to)
-	return p.Pinner.Update(ctx, from, to, unpin)
 }

@@ -15,7 +15,7 @@ import (
 
 func newWatchedFixture(t *testing.T) (*fixture, *Recent) {
 	f, recent := newFixture(t), new(Recent)
-	f.Pinner = recent.Watching(f.Pinner)
+	f.Pinner = Watch(f.Pinner, recent)
 	return f, recent
 }
 

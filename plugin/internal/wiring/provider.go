@@ -73,12 +73,15 @@ func chooseProvider(ctx helpers.MetricsCtx, n *network, to destinations, router 
 	return &Sweep{Provider: p, Settings: n.Settings, Commands: newCommands()}, nil
 }
 
-// watchPins leaves the pinner alone where every block is queued as it is stored.
 func watchPins(pinner pin.Pinner, chosen node.DHTProvider) pin.Pinner {
-	if sweep, ok := chosen.(*Sweep); ok && sweep.Settings.Strategy&config.ProvideStrategyAll == 0 {
-		return sweep.Recent.Watching(pinner)
+	switch sweep, ok := chosen.(*Sweep); {
+	case !ok:
+		return pinner
+	case sweep.Settings.Strategy&config.ProvideStrategyAll != 0:
+		return strategy.Watch(pinner, nil) // each block is queued as it is stored
+	default:
+		return strategy.Watch(pinner, &sweep.Recent)
 	}
-	return pinner
 }
 
 // startIn is what the provider reads. It comes later than the provider, because

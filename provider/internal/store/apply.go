@@ -14,7 +14,7 @@ import (
 type Op uint8
 
 const (
-	// Keep queues a key unless it is kept already, and keeps it.
+	// Keep keeps a key, and queues it unless it has been sent or queued as a kept one.
 	Keep Op = 1
 	// Force queues a key and keeps it.
 	Force Op = 2
@@ -41,6 +41,20 @@ func (op Op) applyTo(e Entry, stamp uint64) Entry {
 		e.Flags |= Kept
 	}
 	return e
+}
+
+// leftToSweep reports whether a kept key was adopted or cleared from a queue, and
+// so may never have been sent.
+func (s *Store) leftToSweep(e Entry) bool {
+	if e.Flags&Kept == 0 {
+		return false
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return e.Stamp == 0 || slices.ContainsFunc(s.cursors, func(c *Cursor) bool {
+		r := &c.regions[e.Position.Region()]
+		return r.Skipped(e.Stamp) && e.Stamp > r.Swept
+	})
 }
 
 // change replaces a key's entry.
@@ -76,7 +90,11 @@ func (s *Store) apply(ctx context.Context, requests []request, spent []datastore
 		old := found[i]
 		updated := old.Entry
 		for ; i < len(requests) && keyspace.Compare(requests[i].Key, old.Key) == 0; i++ {
-			updated = requests[i].op.applyTo(updated, stamp)
+			op := requests[i].op
+			if op == Keep && s.leftToSweep(updated) {
+				updated.Stamp = stamp
+			}
+			updated = op.applyTo(updated, stamp)
 		}
 		if old.run != nil {
 			// A key that is added during a walk stays, whether or not the walk meets it.
