@@ -43,7 +43,8 @@ func upgradeStore(ctx context.Context, store datastore.Batching, steps []storeSt
 	version, upgrading, resume, ok := parseVersion(string(stored))
 	switch {
 	case !ok:
-		return fmt.Errorf("the provider's store has the unreadable format version %.20q; the store was not changed", stored)
+		return fmt.Errorf("the provider's store has the unreadable format version %.20q; the store was not changed. "+
+			"If this release ran on it last, mend that with `ipfs diag datastore put /herald/provider/version %d`", stored, latest)
 	case version > latest || version == latest && upgrading:
 		if upgrading {
 			version++
