@@ -21,6 +21,8 @@ var (
 	legacyQueuePrefix = datastore.NewKey("/provider/dsq-provide")
 	// backlogPrefix holds a LegacyBacklog, as <CID in base64url> with no value.
 	backlogPrefix = datastore.NewKey("/herald/legacy-backlog")
+	// oncePrefix holds a LegacyOnce, in the same form.
+	oncePrefix = datastore.NewKey("/herald/legacy-once")
 )
 
 // Intake is the side of a provider that takes over keys.
@@ -43,7 +45,7 @@ func TakeOverLegacyQueue(ctx context.Context, repo datastore.Batching, intake In
 		return intake.Sync(ctx)
 	}
 	total := 0
-	for _, prefix := range []datastore.Key{legacyQueuePrefix, backlogPrefix} {
+	for _, prefix := range []datastore.Key{legacyQueuePrefix, backlogPrefix, oncePrefix} {
 		moved, err := drainQueue(ctx, repo, prefix, queueBatchSize, accept)
 		if total += moved; err != nil {
 			return total, err
@@ -73,8 +75,7 @@ func (b LegacyBacklog) Fill(ctx context.Context, each func(add func(multihash.Mu
 		return err
 	}
 	err := each(func(key multihash.Multihash) error {
-		name := base64.RawURLEncoding.EncodeToString(cid.NewCidV1(cid.Raw, key).Bytes())
-		if pending = append(pending, backlogPrefix.ChildString(name)); len(pending) < queueBatchSize {
+		if pending = append(pending, entryOf(backlogPrefix, key)); len(pending) < queueBatchSize {
 			return nil
 		}
 		return flush()
@@ -98,6 +99,47 @@ func (b LegacyBacklog) Drain(ctx context.Context, batchSize int, announce func(c
 // Clear drops all keys and returns their number.
 func (b LegacyBacklog) Clear(ctx context.Context) (int, error) {
 	return b.Drain(ctx, queueBatchSize, func(context.Context, []multihash.Multihash) error { return nil })
+}
+
+// LegacyOnce notes the keys that the legacy provider was given by name, until it
+// has sent them. It drops those in hand when it stops, and no walk brings them back.
+type LegacyOnce struct {
+	// Repo is the repo's whole datastore.
+	Repo datastore.Batching
+}
+
+// Note adds keys. Like the legacy provider's own queue, it does not sync.
+func (o LegacyOnce) Note(ctx context.Context, keys []multihash.Multihash) error {
+	for _, key := range keys {
+		if err := o.Repo.Put(ctx, entryOf(oncePrefix, key), nil); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Sent removes a key. Most were never noted, and cost no write.
+func (o LegacyOnce) Sent(ctx context.Context, key multihash.Multihash) error {
+	entry := entryOf(oncePrefix, key)
+	if noted, err := o.Repo.Has(ctx, entry); !noted || err != nil {
+		return err
+	}
+	return o.Repo.Delete(ctx, entry)
+}
+
+// Drain works as LegacyBacklog.Drain does.
+func (o LegacyOnce) Drain(ctx context.Context, batchSize int, announce func(context.Context, []multihash.Multihash) error) (int, error) {
+	return drainQueue(ctx, o.Repo, oncePrefix, batchSize, announce)
+}
+
+// Clear drops all keys.
+func (o LegacyOnce) Clear(ctx context.Context) error {
+	_, err := o.Drain(ctx, queueBatchSize, func(context.Context, []multihash.Multihash) error { return nil })
+	return err
+}
+
+func entryOf(prefix datastore.Key, key multihash.Multihash) datastore.Key {
+	return prefix.ChildString(base64.RawURLEncoding.EncodeToString(cid.NewCidV1(cid.Raw, key).Bytes()))
 }
 
 func drainQueue(ctx context.Context, repo datastore.Batching, prefix datastore.Key, batchSize int, accept func(context.Context, []multihash.Multihash) error) (moved int, err error) {

@@ -54,6 +54,15 @@ test_expect_success "Herald takes over the legacy queue" '
 	test "$(ipfs diag datastore count /provider/dsq-provide)" = 0
 '
 
+test_expect_success "one-off keys that the legacy provider dropped go out after a restart, under either" '
+	for sweep in true false; do
+		set_sweep false && start_stranded && ipfs swarm connect "$bystander" &&
+			root=$(add_blocks 40 "dropped $sweep" --pin=false) && dag_cids "$root" >dropped &&
+			ipfs provide once -r "$root" && kill_daemon &&
+			set_sweep $sweep && join_swarm && launch_daemon && swarm wait <dropped && kill_daemon || return
+	done && set_sweep true
+'
+
 test_expect_success "under the legacy provider, provide clear drops what Herald had queued" '
 	start_stranded && ipfs swarm connect "$bystander" &&
 	ipfs provide once "$one" "$two" && kill_daemon &&

@@ -2,6 +2,7 @@ package wiring
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -26,6 +27,7 @@ type legacy struct {
 	*node.LegacyProvider
 	network *network
 	backlog migrations.LegacyBacklog
+	once    migrations.LegacyOnce
 	// filled is closed once Herald's queue has been moved to the backlog.
 	filled chan struct{}
 	// cleared ends when `provide clear` drops the backlog.
@@ -36,6 +38,13 @@ type legacy struct {
 // newLegacy calls Kubo's constructor, which is exported only as an fx option.
 // The small graph is never started: startProvider does what its hooks would.
 func newLegacy(n *network, router irouting.ProvideManyRouter) (*legacy, error) {
+	l := &legacy{
+		network: n,
+		backlog: migrations.LegacyBacklog{Repo: n.repo.Datastore()},
+		once:    migrations.LegacyOnce{Repo: n.repo.Datastore()},
+		filled:  make(chan struct{}),
+	}
+	router = notingRouter{router, l}
 	var built node.DHTProvider
 	err := fx.New(
 		fx.NopLogger,
@@ -55,14 +64,38 @@ func newLegacy(n *network, router irouting.ProvideManyRouter) (*legacy, error) {
 	if !ok {
 		return nil, fmt.Errorf("building the legacy provider: Kubo made a %T", built)
 	}
-	l := &legacy{
-		LegacyProvider: stock,
-		network:        n,
-		backlog:        migrations.LegacyBacklog{Repo: n.repo.Datastore()},
-		filled:         make(chan struct{}),
-	}
+	l.LegacyProvider = stock
 	l.cleared, l.setCleared = context.WithCancel(context.Background())
 	return l, nil
+}
+
+// ProvideOnce notes the keys first, so that they outlast a restart.
+func (l *legacy) ProvideOnce(keys ...multihash.Multihash) error {
+	if err := l.once.Note(context.Background(), keys); err != nil {
+		return err
+	}
+	return l.LegacyProvider.ProvideOnce(keys...)
+}
+
+// notingRouter strikes out the noted keys that the legacy provider has sent.
+type notingRouter struct {
+	irouting.ProvideManyRouter
+	legacy *legacy
+}
+
+func (r notingRouter) Provide(ctx context.Context, key cid.Cid, announce bool) error {
+	err := r.ProvideManyRouter.Provide(ctx, key, announce)
+	// A DHT that is interrupted, or has no peers, may report success.
+	if err != nil || ctx.Err() != nil || !r.legacy.canAnnounce() {
+		return err
+	}
+	return r.legacy.once.Sent(ctx, key.Hash())
+}
+
+// Ready passes on what the legacy provider asks of a router that can say.
+func (r notingRouter) Ready() bool {
+	router, ok := r.ProvideManyRouter.(boxoprovider.Ready)
+	return !ok || router.Ready()
 }
 
 // Clear empties the backlog along with the legacy provider's own queue.
@@ -70,14 +103,14 @@ func (l *legacy) Clear() int {
 	<-l.filled
 	l.setCleared()
 	dropped, err := l.backlog.Clear(context.Background())
-	if err != nil {
+	if err = errors.Join(err, l.once.Clear(context.Background())); err != nil {
 		log.Errorf("clearing the keys that Herald had queued: %v", err)
 	}
 	return dropped + l.LegacyProvider.Clear()
 }
 
-// announceBacklog announces what Herald had queued, the legacy way: one look-up
-// for each key.
+// announceBacklog announces what Herald had queued, and what an earlier run dropped,
+// the legacy way: one look-up for each key.
 func (l *legacy) announceBacklog(ctx context.Context) {
 	if _, none := l.network.router.(routinghelpers.Null); none {
 		close(l.filled) // the queue stays as it is, for a run with routing
@@ -96,6 +129,9 @@ func (l *legacy) announceBacklog(ctx context.Context) {
 		announced, err := l.backlog.Drain(ctx, l.network.Provider.Workers.Max, l.announce)
 		if announced > 0 {
 			log.Infof("announced %d keys that Herald had queued", announced)
+		}
+		if err == nil {
+			_, err = l.once.Drain(ctx, l.network.Provider.Workers.Max, l.announce)
 		}
 		return err
 	})
