@@ -21,6 +21,18 @@ const maxWriteBacks = 64
 // PutValue implements routing.ValueStore. Unlike kad-dht's, it fails if no server
 // took the record.
 func (r *router) PutValue(ctx context.Context, key string, value []byte, _ ...routing.Option) error {
+	if err := r.StoreValue(ctx, key, value); err != nil {
+		return err
+	}
+	put := record.MakePutRecord(key, value)
+	return r.storeOnClosest(ctx, key, func(ctx context.Context, server peer.ID) error {
+		routing.PublishQueryEvent(ctx, &routing.QueryEvent{Type: routing.Value, ID: server})
+		return r.sendValue(ctx, server, put)
+	})
+}
+
+// StoreValue keeps the node's own copies of a record, and sends it to no server.
+func (r *router) StoreValue(ctx context.Context, key string, value []byte, _ ...routing.Option) error {
 	if !r.values {
 		return routing.ErrNotSupported
 	}
@@ -38,10 +50,7 @@ func (r *router) PutValue(ctx context.Context, key string, value []byte, _ ...ro
 			return err
 		}
 	}
-	return r.storeOnClosest(ctx, key, func(ctx context.Context, server peer.ID) error {
-		routing.PublishQueryEvent(ctx, &routing.QueryEvent{Type: routing.Value, ID: server})
-		return r.sendValue(ctx, server, put)
-	})
+	return nil
 }
 
 // sendValue stands in for kad-dht's ProtocolMessenger.PutValue, which panics on a

@@ -2,7 +2,6 @@ package wiring
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -13,10 +12,8 @@ import (
 	"github.com/ipfs/kubo/core/node"
 	"github.com/ipfs/kubo/core/node/libp2p"
 	irouting "github.com/ipfs/kubo/routing"
-	dht "github.com/libp2p/go-libp2p-kad-dht"
 	"github.com/libp2p/go-libp2p-kad-dht/dual"
 	"github.com/libp2p/go-libp2p-kad-dht/fullrt"
-	kbucket "github.com/libp2p/go-libp2p-kbucket"
 	record "github.com/libp2p/go-libp2p-record"
 	routinghelpers "github.com/libp2p/go-libp2p-routing-helpers"
 	"github.com/libp2p/go-libp2p/core/crypto"
@@ -97,15 +94,20 @@ func durationOr(setting string, fallback time.Duration) time.Duration {
 
 // outlets are all the places that a `name publish` reaches.
 func (in republisherIn) outlets() (outlets []names.Outlet) {
-	// The copy that a DHT keeps of what it puts, and that resolves offline.
-	local := []names.Putter{offline.NewOfflineRouter(irouting.DHTValueDatastore(in.Network.repo.Datastore()), in.Validator).PutValue}
+	// The copy that a DHT keeps of what it puts. Under a tree only the router may
+	// choose its place: Kubo's store is the one that an Amino router serves.
+	var local []names.Putter
 	if in.Tree == nil {
+		local = append(local, offline.NewOfflineRouter(irouting.DHTValueDatastore(in.Network.repo.Datastore()), in.Validator).PutValue)
 		outlets = append(outlets, names.ToDHT("dht", in.activeHalf))
 	} else {
 		for _, d := range in.Tree.DHTs(configschema.PutIPNS) {
-			if d.Sweep != nil {
-				outlets = append(outlets, names.ToDHT(d.Name, func() names.DHT { return d.Sweep }))
-				local = append(local, whileAlone(d.Standard))
+			if d.Sweep == nil {
+				continue
+			}
+			outlets = append(outlets, names.ToDHT(d.Name, func() names.DHT { return d.Sweep }))
+			if keeper, ok := d.Router.(valueKeeper); ok {
+				local = append(local, keeper.StoreValue)
 			}
 		}
 	}
@@ -116,21 +118,15 @@ func (in republisherIn) outlets() (outlets []names.Outlet) {
 	if len(others) > 0 {
 		outlets = append(outlets, names.ToRouters("other routers", others...))
 	}
-	return append(outlets, names.ToRouters("local copy", local...))
+	if len(local) > 0 {
+		outlets = append(outlets, names.ToRouters("local copy", local...))
+	}
+	return outlets
 }
 
-// whileAlone stores a record in a DHT that has a store of its own and no peers,
-// so that the only server of a network still serves its names.
-func whileAlone(d *dht.IpfsDHT) names.Putter {
-	return func(ctx context.Context, key string, value []byte, options ...routing.Option) error {
-		if d == nil || d.RoutingTable().Size() > 0 {
-			return routing.ErrNotSupported
-		}
-		if err := d.PutValue(ctx, key, value, options...); !errors.Is(err, kbucket.ErrLookupFailure) {
-			return err
-		}
-		return nil
-	}
+// valueKeeper is a DHT router with a record store of its own.
+type valueKeeper interface {
+	StoreValue(ctx context.Context, key string, value []byte, options ...routing.Option) error
 }
 
 // activeHalf settles for the LAN as the dual DHT does, but not on a node that is

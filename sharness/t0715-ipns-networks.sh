@@ -1,0 +1,41 @@
+#!/usr/bin/env bash
+
+test_description="Republished names stay on the networks that name publish reaches"
+
+. "$(dirname "$0")/lib/provide.sh"
+. "$(dirname "$0")/lib/routers.sh"
+. "$(dirname "$0")/lib/dht.sh"
+. "$(dirname "$0")/lib/test-lib.sh"
+
+# Lifts Kubo's least RepublishPeriod of a minute.
+export DEBUG=true
+
+target=/ipfs/bafkqaaa
+
+outlet_is() { json_is ".Destinations[] | select(.Name == \"$1\") | $2" ipfs name stat --enc=json; }
+lasts_a_day() { ipfs name get "$1" | json_is ".Entry.Validity > (now + 86400 | todate)" ipfs name inspect --enc=json; }
+
+test_expect_success "a server of Amino and of a private DHT republishes a name to the latter" '
+	start_swarm amino -servers 3 -seed 1 && start_swarm acme -servers 3 -protocol $ACME &&
+	init_node && acme_router "{\"Mode\": \"server\"}" && use_swarm amino && join_swarm &&
+	add_router wan "{\"Type\": \"dht\", \"Parameters\": {\"Mode\": \"server\", \"PublicIPNetwork\": true}}" &&
+	route find-peers wan && edit_config ".Ipns.RepublishPeriod = \"2s\"" &&
+	launch_daemon && wait_for counters_are ".table_peers == 3" &&
+	name=$(ipfs name publish -Q --lifetime=1h $target) &&
+	wait_for outlet_is acme ".Sent > 0" && wait_for outlet_is "local copy" ".Sent > 0"
+'
+
+knows_server() { ipfs stats dht wan | grep -q "$1"; }
+
+test_expect_success "an Amino client that asks it does not get the name" '
+	server=$(peer_id) && address=$(ipfs id -f "<addrs>" | head -n 1) &&
+	init_node client && set_plugin off && launch_daemon --routing=dhtclient &&
+	ipfs swarm connect "$address" && wait_for knows_server "$server" &&
+	fails_with "could not resolve" ipfs name resolve "$name" && kill_daemon
+'
+
+test_expect_success "its own copy on the private DHT has been renewed" '
+	use_node node && use_swarm acme && stop_swarm && lasts_a_day "$name" && kill_daemon
+'
+
+test_done
