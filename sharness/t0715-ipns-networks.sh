@@ -38,4 +38,19 @@ test_expect_success "its own copy on the private DHT has been renewed" '
 	use_node node && use_swarm acme && stop_swarm && lasts_a_day "$name" && kill_daemon
 '
 
+test_expect_success "while no WAN peer can be reached, a name goes to the LAN and waits for the WAN" '
+	start_swarm lan -servers 3 -seed 2 -protocol lan && start_swarm wan -servers 1 -seed 3 &&
+	init_node cut-off && join_swarm && swarm kill 0 &&
+	name=$(ipfs name publish -Q --allow-offline $target) &&
+	launch_daemon --routing=dhtclient && use_swarm lan && connect_swarm &&
+	wait_for outlet_is lan ".Sent == 1" && outlet_is dht ".Sent == 0 and .Waiting == 1" && kill_daemon &&
+	use_node client && launch_daemon --routing=dhtclient && connect_swarm &&
+	wait_for lasts_a_day "$name" && kill_daemon
+'
+
+test_expect_success "with a WAN peer it goes there, and does not wait for a LAN" '
+	start_swarm internet -servers 3 -seed 4 && use_node cut-off && join_swarm && launch_daemon --routing=dhtclient &&
+	wait_for outlet_is dht ".Sent == 1" && wait_for outlet_is lan ".Waiting == 0 and .Sent == 0 and .Unreachable == null"
+'
+
 test_done

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -49,6 +50,32 @@ type Outlet struct {
 	Ready func() error
 	// Put returns the outcome of each record; routing.ErrNotSupported is no failure.
 	Put func(ctx context.Context, records []Record) []error
+}
+
+// While returns an outlet that drops its records whenever it is not needed.
+func (o Outlet) While(needed func() bool) Outlet {
+	return Outlet{
+		Name: o.Name,
+		Ready: func() error {
+			if !needed() {
+				return nil
+			}
+			return o.ready()
+		},
+		Put: func(ctx context.Context, records []Record) []error {
+			if !needed() {
+				return slices.Repeat([]error{routing.ErrNotSupported}, len(records))
+			}
+			return o.Put(ctx, records)
+		},
+	}
+}
+
+func (o Outlet) ready() error {
+	if o.Ready == nil {
+		return nil
+	}
+	return o.Ready()
 }
 
 // DHT is the side of a kad.DHT that takes records.

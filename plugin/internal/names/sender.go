@@ -96,13 +96,6 @@ func (s *sender) run(ctx context.Context) {
 	}
 }
 
-func (s *sender) ready() error {
-	if s.Ready == nil {
-		return nil
-	}
-	return s.Ready()
-}
-
 // next returns the neighbouring names to send now, or how long there are none.
 func (s *sender) next() (batch []*delivery, pause time.Duration) {
 	s.mu.Lock()

@@ -99,7 +99,7 @@ func (in republisherIn) outlets() (outlets []names.Outlet) {
 	var local []names.Putter
 	if in.Tree == nil {
 		local = append(local, offline.NewOfflineRouter(irouting.DHTValueDatastore(in.Network.repo.Datastore()), in.Validator).PutValue)
-		outlets = append(outlets, names.ToDHT("dht", in.activeHalf))
+		outlets = in.dualOutlets()
 	} else {
 		for _, d := range in.Tree.DHTs(configschema.PutIPNS) {
 			if d.Sweep == nil {
@@ -129,13 +129,24 @@ type valueKeeper interface {
 	StoreValue(ctx context.Context, key string, value []byte, options ...routing.Option) error
 }
 
-// activeHalf settles for the LAN as the dual DHT does, but not on a node that is
-// only waiting for its WAN peers.
-func (in republisherIn) activeHalf() names.DHT {
-	name := LAN
-	if in.Network.wanIsMandatory() {
-		name = WAN
+// dualOutlets reach the LAN while there is no WAN peer, as the dual DHT does. That
+// is no substitute for a mandatory WAN, for which the names go on waiting.
+func (in republisherIn) dualOutlets() []names.Outlet {
+	n := in.Network
+	outlets := []names.Outlet{names.ToDHT("dht", func() names.DHT {
+		if n.wanIsMandatory() {
+			return in.half(WAN)
+		}
+		return in.half(LAN)
+	})}
+	if n.publicBootstrap && !n.private {
+		lan := names.ToDHT(LAN, func() names.DHT { return in.half(LAN) })
+		outlets = append(outlets, lan.While(func() bool { return !n.dual.WANActive() }))
 	}
+	return outlets
+}
+
+func (in republisherIn) half(name string) names.DHT {
 	i := slices.IndexFunc(in.Destinations, func(d provider.Destination) bool { return d.Name == name })
 	return in.Destinations[i].Target.(names.DHT)
 }
