@@ -79,4 +79,13 @@ test_expect_success "the daemon refuses to change what Amino fixes" '
 	fails_with "requires a bucket size of 20" ipfs daemon
 '
 
+test_expect_success "with its servers gone, look-ups fail and are counted, but its own name resolves" '
+	init_node cut-off && acme_router "{\"BucketSize\": 6}" && stop_swarm && launch_daemon &&
+	fails_with "no server of $ACME" ipfs routing findprovs "$root" &&
+	fails_with "no server of $ACME" ipfs name resolve "$(peer_id)" &&
+	routing_is acme find-providers ".Errors == 1" &&
+	fails_with "no server of $ACME" ipfs name publish /ipfs/bafkqaaa &&
+	test "$(ipfs name resolve --nocache)" = /ipfs/bafkqaaa
+'
+
 test_done

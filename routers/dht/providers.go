@@ -120,8 +120,9 @@ func (r *router) FindProvidersAsync(ctx context.Context, key cid.Cid, count int)
 		defer close(out)
 		ctx, end := r.beginLookup(ctx)
 		defer end()
-		defer func() { reportTimeout(ctx, context.Cause(ctx)) }()
+		silence, found := r.listen(), false
 		emit := func(provider peer.AddrInfo) {
+			found = true
 			select {
 			case out <- provider:
 			case <-ctx.Done():
@@ -129,10 +130,15 @@ func (r *router) FindProvidersAsync(ctx context.Context, key cid.Cid, count int)
 		}
 		if r.walksItself() {
 			r.walkToProviders(ctx, key.Hash(), count, emit)
-			return
+		} else {
+			for provider := range r.kad.FindProvidersAsync(ctx, key, count) {
+				emit(provider)
+			}
 		}
-		for provider := range r.kad.FindProvidersAsync(ctx, key, count) {
-			emit(provider)
+		if found || ctx.Err() != nil {
+			reportFailure(ctx, context.Cause(ctx))
+		} else {
+			reportFailure(ctx, silence())
 		}
 	})
 	if !started {

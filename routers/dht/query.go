@@ -46,9 +46,10 @@ func (r *router) beginLookup(parent context.Context) (ctx context.Context, end f
 	}
 }
 
-// reportTimeout tells the caller of a look-up that has only a channel for its results.
-func reportTimeout(ctx context.Context, cause error) {
-	if errors.Is(cause, errQueryTimeout) {
+// reportFailure tells the caller of a look-up that has only a channel for its
+// results. That the caller gave up, or closed the router, is no news to it.
+func reportFailure(ctx context.Context, cause error) {
+	if errors.Is(cause, errQueryTimeout) || ctx.Err() == nil && !errors.Is(cause, errClosed) {
 		routers.ReportFailure(ctx, cause)
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"math"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ipfs/go-datastore"
@@ -34,6 +35,8 @@ type router struct {
 	env      routers.Env
 	isMember map[peer.ID]bool
 	counters *counters
+	// replies counts the requests that servers have answered.
+	replies atomic.Uint64
 
 	// opened is closed once kad is set, for the hooks that kad-dht may call earlier.
 	opened    chan struct{}

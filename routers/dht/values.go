@@ -100,7 +100,7 @@ func (r *router) SearchValue(ctx context.Context, key string, options ...routing
 	}
 	if !r.spawn(func(context.Context) {
 		defer close(out)
-		reportTimeout(ctx, s.run(ctx))
+		reportFailure(ctx, s.run(ctx))
 	}) {
 		return nil, errClosed
 	}
@@ -138,7 +138,7 @@ func (r *router) newSearch(key string, options []routing.Option) (*search, error
 	return s, nil
 }
 
-// run returns why the search ended early, if it did.
+// run returns why the search ended early, or why it could find nothing.
 func (s *search) run(ctx context.Context) error {
 	r := s.router
 	ctx, end := r.beginLookup(ctx)
@@ -150,7 +150,7 @@ func (s *search) run(ctx context.Context) error {
 	}
 	walking, quorate := context.WithCancel(ctx)
 	defer quorate()
-	// With no server known, the stored value is all that there is to find.
+	silence := r.listen()
 	answered, _ := r.walk(walking, s.key, func(ctx context.Context, server peer.ID) ([]*peer.AddrInfo, error) {
 		found, named, err := r.messenger.GetValue(ctx, server, s.key)
 		if s.consider(server, found.GetValue()) {
@@ -159,6 +159,9 @@ func (s *search) run(ctx context.Context) error {
 		return named, err
 	})
 	s.writeBack(answered, walking.Err() == nil)
+	if s.best == nil && ctx.Err() == nil {
+		return silence()
+	}
 	return context.Cause(ctx)
 }
 
