@@ -145,9 +145,11 @@ func (c *Courier) Deliver(ctx context.Context, batch provider.Batch) (provider.R
 // Put stores values under the sorted, distinct keys, and returns how many
 // servers took each.
 func (c *Courier) Put(ctx context.Context, keys []keyspace.Key, values map[string][]byte) ([]int, error) {
-	return c.newErrand(provider.Batch{Keys: keys, Patience: c.config.SendTimeout}, func(keys []keyspace.Key) Request {
+	e := c.newErrand(provider.Batch{Keys: keys, Patience: c.config.SendTimeout}, func(keys []keyspace.Key) Request {
 		return Request{Put: keys[0].Hash, Value: values[string(keys[0].Hash)]}
-	}).run(ctx)
+	})
+	e.values = true
+	return e.run(ctx)
 }
 
 // Verify asks the key's closest live servers for this node's record.

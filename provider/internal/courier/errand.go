@@ -23,6 +23,9 @@ type errand struct {
 	*Courier
 	provider.Batch
 	request func(keys []keyspace.Key) Request
+	// values is set for value records, which a server may take though it
+	// refuses provider records.
+	values bool
 
 	visits map[*peermap.Server]*visit
 	probes map[keyspace.Prefix]*probe
@@ -196,11 +199,12 @@ func (e *errand) noteFailure(s *peermap.Server, err error, began time.Time) {
 		e.noteFailedDial(s, began)
 	}
 	wasGood := s.Sound() && !s.Answered.IsZero()
-	e.servers.Failed(s, now())
 	if !errors.Is(err, ErrDial) && !errors.Is(err, ErrTimeout) {
+		e.servers.Failed(s, now())
 		e.refusals++
 		return
 	}
+	e.servers.Silent(s, now())
 	e.unanswered++
 	if wasGood {
 		e.lapses = append(e.lapses, lapse{server: s, began: began})

@@ -25,6 +25,9 @@ func (e *errand) advance(ctx context.Context, woken bool) (finished bool, probed
 	usable := func(s *peermap.Server) bool {
 		v := e.visits[s]
 		out := v != nil && v.failed && v.revivals == s.Revivals
+		if e.values {
+			return !out && !e.servers.Unreachable(s, at)
+		}
 		return !out && !e.servers.Benched(s, at)
 	}
 	hedge := e.pace.hedge(e.Urgent)

@@ -47,6 +47,11 @@ type Server struct {
 	DialTook, ReplyTook time.Duration
 	Window              int
 
+	// silences counts the failures in which it did not answer at all, the last at
+	// silentAt. They are not stored, so a restart gives each server another try.
+	silences int
+	silentAt time.Time
+
 	revived    bool
 	newAddrs   int // revivals by a new address since it last answered
 	referrer   *Server
@@ -87,7 +92,16 @@ func (s *Server) Revive() {
 
 // Benched reports whether a server failed too recently to be tried again.
 func (m *Map) Benched(s *Server, now time.Time) bool {
-	return s.Failures > 0 && !s.revived && now.Sub(s.FailedAt).Abs() < min(firstBench<<(2*min(s.Failures-1, 8)), m.MaxBench)
+	return !s.revived && m.resting(s.Failures, s.FailedAt, now)
+}
+
+// Unreachable is Benched for a server's silences alone, without its refusals.
+func (m *Map) Unreachable(s *Server, now time.Time) bool {
+	return m.Benched(s, now) && m.resting(s.silences, s.silentAt, now)
+}
+
+func (m *Map) resting(failures int, last, now time.Time) bool {
+	return failures > 0 && now.Sub(last).Abs() < min(firstBench<<(2*min(failures-1, 8)), m.MaxBench)
 }
 
 // Answered notes a reply from a server, reached at addr if that is known.
@@ -97,6 +111,7 @@ func (m *Map) Answered(s *Server, addr string, now time.Time) {
 		m.touch(s)
 	}
 	s.Answered, s.Failures, s.Doubted, s.revived, s.newAddrs = now, 0, time.Time{}, false, 0
+	s.silences = 0
 	if addr != "" && (len(s.Addrs) == 0 || s.Addrs[0] != addr) {
 		others := slices.DeleteFunc(slices.Clone(s.Addrs), func(other string) bool { return other == addr })
 		s.Addrs = append([]string{addr}, others[:min(len(others), maxAddrs-1)]...)
@@ -117,13 +132,21 @@ func (m *Map) Failed(s *Server, now time.Time) {
 	}
 }
 
+// Silent is Failed for a server that could not be dialed, or gave no reply in time.
+func (m *Map) Silent(s *Server, now time.Time) {
+	if !m.Unreachable(s, now) {
+		s.silences, s.silentAt = s.silences+1, now
+	}
+	m.Failed(s, now)
+}
+
 // Pardon takes back the failures since a moment at which the fault turns out
 // to have been this node's, and whatever was concluded from them.
 func (m *Map) Pardon(since time.Time) {
 	for _, s := range m.sorted {
 		if s.Failures > 0 && !s.FailedAt.Before(since) {
 			s.Failures--
-			s.FailedAt = time.Time{}
+			s.FailedAt, s.silences = time.Time{}, min(s.silences, s.Failures)
 			m.touch(s)
 		}
 	}
