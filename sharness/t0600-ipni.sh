@@ -68,6 +68,12 @@ test_expect_success "they are announced once it is back" '
 	echo "$late" >>pins && wait_for indexer_lists pins
 '
 
+test_expect_success "a new identity starts a new chain, with all keys" '
+	kill_daemon && ipfs key rotate --oldkey=old-self &&
+	start_indexer second && use_ipni && launch_daemon &&
+	wait_for indexer_lists pins && indexer_is ".Removals == 0"
+'
+
 test_expect_success "the legacy provider is refused" '
 	kill_daemon && edit_config ".Provide.DHT.SweepEnabled = false" &&
 	test_must_fail timeout 60 ipfs daemon >out 2>&1 && grep "legacy provider cannot publish to indexers" out

@@ -2,7 +2,6 @@ package chain
 
 import (
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
@@ -156,12 +155,16 @@ func (d *draft) list(ctx context.Context, keys []multihash.Multihash) error {
 		return err
 	}
 	d.Contexts++
-	id := contextID(d.Contexts)
+	id, err := newContextID(ctx, d.writer, d.Contexts)
+	if err != nil {
+		return err
+	}
 	if err := d.advertise(ctx, schema.Advertisement{Entries: entries, ContextID: id, Metadata: d.chain.metadata}); err != nil {
 		return err
 	}
+	entry := encodeNumber(d.Contexts)
 	for _, key := range keys {
-		if err := d.writer.put(ctx, fingerprintOf(key).key(), id); err != nil {
+		if err := d.writer.put(ctx, fingerprintOf(key).key(), entry); err != nil {
 			return err
 		}
 	}
@@ -169,7 +172,11 @@ func (d *draft) list(ctx context.Context, keys []multihash.Multihash) error {
 }
 
 func (d *draft) withdraw(ctx context.Context, number uint64) error {
-	return d.advertise(ctx, schema.Advertisement{Entries: schema.NoEntries, ContextID: contextID(number), IsRm: true})
+	id, err := loadContextID(ctx, d.chain.ds, number)
+	if err != nil {
+		return err
+	}
+	return d.advertise(ctx, schema.Advertisement{Entries: schema.NoEntries, ContextID: id, IsRm: true})
 }
 
 func (d *draft) advertise(ctx context.Context, ad schema.Advertisement) (err error) {
@@ -182,15 +189,4 @@ func (d *draft) advertise(ctx context.Context, ad schema.Advertisement) (err err
 	}
 	d.Head, err = putBlock(ctx, d.writer, ad)
 	return err
-}
-
-func contextID(number uint64) []byte { return binary.AppendUvarint(nil, number) }
-
-// contextNumber returns 0, which no context has, for a damaged ID.
-func contextNumber(id []byte) uint64 {
-	number, size := binary.Uvarint(id)
-	if size != len(id) {
-		return 0
-	}
-	return number
 }

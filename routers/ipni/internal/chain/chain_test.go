@@ -8,6 +8,9 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/ipld/go-ipld-prime"
+	cidlink "github.com/ipld/go-ipld-prime/linking/cid"
+	"github.com/ipni/go-libipni/ingest/schema"
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 )
@@ -175,6 +178,27 @@ func TestLargestChunkFitsInABlock(t *testing.T) {
 	require.NoError(t, err)
 	_, err = putChunks(t.Context(), &writer{ds: r.disk}, slices.Concat(long, long), 2*most)
 	require.ErrorContains(t, err, "more than indexers accept")
+}
+
+func TestARestoredChainReusesNoContextID(t *testing.T) {
+	r := newRig(t, 64, 64)
+	r.view.Add(keys(0, 10)...)
+	r.update()
+	backup := maps.Clone(r.disk.values)
+	r.view.Add(keys(10, 20)...)
+
+	nextID := func() []byte {
+		r.disk.values = maps.Clone(backup)
+		r.restart()
+		require.NoError(t, r.chain.Update(t.Context(), &r.view))
+		blocks := r.chain.Blocks()
+		node, err := blocks.Load(ipld.LinkContext{Ctx: t.Context()}, cidlink.Link{Cid: r.chain.Head()}, schema.AdvertisementPrototype)
+		require.NoError(t, err)
+		ad, err := schema.UnwrapAdvertisement(node)
+		require.NoError(t, err)
+		return ad.ContextID
+	}
+	require.NotEqual(t, nextID(), nextID())
 }
 
 func TestUnreadableStoreIsRefusedUntouched(t *testing.T) {

@@ -6,6 +6,7 @@
 //	/version    the format
 //	/state      the head, and how many contexts it has reached
 //	/b/DIGEST   a chunk or an advertisement, as DAG-CBOR
+//	/c/CONTEXT  the ID by which indexers know a context
 //	/k/PRINT    the context that lists a key, by the key's fingerprint
 //	/x/CONTEXT  a context that has lost keys and is to be withdrawn
 //	/t/RUN/PAGE keys that are being sorted
