@@ -122,6 +122,8 @@ func TestChecks(t *testing.T) {
 		{parameters: urls + `, "ListenAddr": "/ip4/127.0.0.1/tcp/3104", "PublicAddrs": ["/ip4/192.0.2.1/tcp/3104"]`, want: "over HTTP only"},
 		{parameters: urls + `, "PublicAddrs": ["/ip4/192.0.2.1/tcp/3104/http"]`, want: "over libp2p only"},
 		{parameters: urls + `, "PublicAddrs": ["/dnsaddr/node.example"]`, want: "cannot dial it"},
+		{parameters: urls + `, "PublicAddrs": ["/dns4/node.example/udp/0/quic-v1"]`, want: "port 0"},
+		{parameters: urls + `, "ListenAddr": "/ip4/127.0.0.1/tcp/0", "PublicAddrs": ["/ip4/192.0.2.1/tcp/0/http"]`, want: "port 0"},
 		{parameters: urls + `, "ChunkSize": 10`, want: "raise it to 11"},
 		{parameters: urls + `, "ChunkSize": 5000`, want: "warning: " + at + ".Parameters.ChunkSize"},
 		{parameters: urls, provide: `"DHT": {"SweepEnabled": false}`, want: "error: " + at},

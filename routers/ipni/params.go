@@ -81,8 +81,14 @@ func parsePublicAddr(text string) (multiaddr.Multiaddr, error) {
 		return nil, errors.New("it ends in a peer ID; leave that out")
 	case !usableByIndexers(addr) || manet.IsIPUnspecified(addr):
 		return nil, errors.New("indexers cannot dial it; give a host and a port, such as /dns4/node.example/tcp/443/tls/http")
+	case slices.ContainsFunc(addr, isPortZero):
+		return nil, errors.New("indexers cannot dial port 0; give the port at which they reach the node")
 	}
 	return addr, nil
+}
+
+func isPortZero(c multiaddr.Component) bool {
+	return (c.Code() == multiaddr.P_TCP || c.Code() == multiaddr.P_UDP) && c.Value() == "0"
 }
 
 // readParams leaves out addresses that do not parse, which the schema refuses.
