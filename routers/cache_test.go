@@ -131,3 +131,55 @@ func TestCacheServesNoExpiredOrReplacedRecord(t *testing.T) {
 		expect(inner.value)
 	})
 }
+
+func TestCacheKeepsLittleOfALookUpThatHidAFailure(t *testing.T) {
+	cacheOf := func(name, inner string) string {
+		return fmt.Sprintf(`%q: {"Type": "cache", "Parameters": {"RouterName": %q}}, `, name, inner)
+	}
+	for title, entries := range map[string]string{
+		"parallel":   cacheOf("top", "g") + group("g", "parallel", "", "a"+optional, "b"+optional),
+		"sequential": cacheOf("top", "g") + group("g", "sequential", "", "a"+optional, "b"),
+		"fallback":   cacheOf("top", "g") + group("g", "fallback", "", "a", "b"),
+		"two caches": cacheOf("top", "c") + cacheOf("c", "g") + group("g", "parallel", "", "a"+optional, "b"),
+	} {
+		virtualtime.Test(t, func(t *testing.T) {
+			name := newName(t)
+			a := &fake{err: errBroken, providers: []peer.ID{"p"}, value: name.version(2)}
+			b := &fake{value: name.version(1)}
+			tree := build(t, entries, fakes{"a": a, "b": b})
+			expect := func(record []byte, providers ...peer.ID) {
+				t.Helper()
+				value, err := tree.GetValue(t.Context(), name.key)
+				require.NoError(t, err, title)
+				assert.Equal(t, record, value, title)
+				found, err := providersOf(t.Context(), tree, "key", 0)
+				require.NoError(t, err, title)
+				assert.Equal(t, providers, found, title)
+			}
+			expect(b.value)
+			a.err = nil
+			expect(b.value, "p")
+			time.Sleep(15 * second)
+			expect(a.value, "p")
+
+			calls := a.calls
+			time.Sleep(time.Minute)
+			expect(a.value, "p")
+			assert.Equal(t, calls, a.calls, "%s: a whole answer has the whole TTL", title)
+		})
+	}
+}
+
+func TestCacheKeepsAFullListDespiteADeadRouter(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		live := has(second, "p", "q")
+		tree := build(t, `"top": `+cacheParameters+", "+group("inner", "parallel", "", "dead"+optional, "live"), fakes{"dead": {err: errBroken}, "live": live})
+		for range 2 {
+			found, err := providersOf(t.Context(), tree, "a", 2)
+			require.NoError(t, err)
+			assert.Len(t, found, 2)
+			time.Sleep(time.Minute)
+		}
+		assert.Equal(t, 1, live.calls)
+	})
+}

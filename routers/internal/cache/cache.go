@@ -123,7 +123,7 @@ func (c *Cache) keep(q question, results []result, covers int) entry {
 		return entry{covers: covers, expires: now.Add(c.config.NegativeTTL)}
 	case q.method == configschema.GetIPNS:
 		newest := results[len(results)-1]
-		return entry{[]result{newest}, covers, now.Add(min(c.config.TTL, shelfLife(q.key, newest.value, now)))}
+		return entry{results: []result{newest}, covers: covers, expires: now.Add(min(c.config.TTL, shelfLife(q.key, newest.value, now)))}
 	}
 	size := 0
 	for i, r := range results {
@@ -136,7 +136,7 @@ func (c *Cache) keep(q question, results []result, covers int) entry {
 			break
 		}
 	}
-	return entry{slices.Clone(results), covers, now.Add(c.config.TTL)}
+	return entry{results: slices.Clone(results), covers: covers, expires: now.Add(c.config.TTL)}
 }
 
 // shelfLife is how long a record itself allows to be cached.

@@ -16,6 +16,10 @@ import (
 // everything is the count of a question that wants all results.
 const everything = math.MaxInt
 
+// partialTTL bounds the life of an answer that lacks a failing router's part: soon
+// over once the router is back, and still a saving while it stays dead.
+const partialTTL = 15 * time.Second
+
 type topic struct {
 	method configschema.Method
 	key    string
@@ -34,6 +38,7 @@ type entry struct {
 	// covers is the highest count that the results answer.
 	covers  int
 	expires time.Time
+	partial bool
 }
 
 // flight is a look-up under way. All but cancel is guarded by store.mu.
@@ -48,6 +53,8 @@ type flight struct {
 	bounded bool
 	// outdated tells that a write came in between.
 	outdated bool
+	// partial tells that it fell short of its count without a failing router.
+	partial bool
 }
 
 func (f *flight) signal() {
@@ -75,6 +82,9 @@ func (s *store) ask(ctx context.Context, q question, fetch fetch, found func(res
 	if e, ok := s.entries.Get(q.topic); ok && e.covers >= q.count && time.Now().Round(0).Before(e.expires) {
 		s.mu.Unlock()
 		s.hits[q.method].Add(1)
+		if e.partial {
+			lookup.MarkPartial(ctx) // for a cache further up
+		}
 		for _, r := range e.results {
 			found(r)
 		}
@@ -111,6 +121,7 @@ func (s *store) ask(ctx context.Context, q question, fetch fetch, found func(res
 // start runs a look-up that lasts as long as anyone waits for it. The caller holds mu.
 func (s *store) start(ctx context.Context, q question, fetch fetch) *flight {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	ctx, partial := lookup.WatchPartial(ctx)
 	f := &flight{cancel: cancel, changed: make(chan struct{})}
 	s.flights[q] = f
 	go func() {
@@ -123,22 +134,32 @@ func (s *store) start(ctx context.Context, q question, fetch fetch) *flight {
 		})
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		f.done, f.err = true, err
+		f.done, f.err, f.partial = true, err, partial.Load() && len(f.results) < q.count
 		f.signal()
 		s.retire(q, f)
 		if covers := f.covers(q, ctx.Err() != nil); covers > 0 {
-			if e := s.keep(q, f.results, covers); time.Now().Before(e.expires) {
-				s.entries.Add(q.topic, e)
-			}
+			s.remember(q, f, covers)
 		}
 	}()
 	return f
 }
 
+// remember keeps the results of an ended flight. The caller holds mu.
+func (s *store) remember(q question, f *flight, covers int) {
+	e := s.keep(q, f.results, covers)
+	e.partial = f.partial
+	if soon := time.Now().Round(0).Add(partialTTL); e.partial && soon.Before(e.expires) {
+		e.expires = soon
+	}
+	if time.Now().Before(e.expires) {
+		s.entries.Add(q.topic, e)
+	}
+}
+
 // covers is the highest count that an ended flight answers, or 0 if it is not to be kept.
 func (f *flight) covers(q question, calledOff bool) int {
 	switch {
-	case f.err != nil || f.outdated:
+	case f.err != nil || f.outdated || f.partial && len(f.results) == 0:
 		return 0
 	case !calledOff && len(f.results) < q.count:
 		return everything
@@ -159,17 +180,19 @@ func (s *store) retire(q question, f *flight) {
 func (s *store) leave(ctx context.Context, q question, f *flight) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if f.askers--; f.askers > 0 {
-		return
+	if f.askers--; f.askers == 0 {
+		s.retire(q, f)
+		f.bounded = lookup.TimedOut(ctx) != nil
+		f.cancel()
+		for !f.done {
+			changed := f.changed
+			s.mu.Unlock()
+			<-changed
+			s.mu.Lock()
+		}
 	}
-	s.retire(q, f)
-	f.bounded = lookup.TimedOut(ctx) != nil
-	f.cancel()
-	for !f.done {
-		changed := f.changed
-		s.mu.Unlock()
-		<-changed
-		s.mu.Lock()
+	if f.partial {
+		lookup.MarkPartial(ctx)
 	}
 }
 

@@ -61,6 +61,7 @@ func (g *Fallback) anyOf(ctx context.Context, c call, members []*Member) (v verd
 		return admitted
 	})
 	if settled || try(ctx, c, skipped, &v, func(*Member) bool { return true }) {
+		v.ignored = v.ignored || len(v.failures) > 0 || len(skipped) > 0
 		v.failures = nil
 	}
 	return v

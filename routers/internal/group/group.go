@@ -77,7 +77,7 @@ func (c call) on(ctx context.Context, m *Member) outcome {
 // verdict adds up outcomes.
 type verdict struct {
 	answered bool
-	// ignored tells that a member with IgnoreErrors failed.
+	// ignored tells that a member's failure does not count against the group.
 	ignored  bool
 	failures []error
 }
@@ -114,6 +114,9 @@ func (g *group) run(ctx context.Context, c call) error {
 	case len(v.failures) > 0:
 		return errors.Join(v.failures...)
 	case !c.writes():
+		if v.ignored {
+			lookup.MarkPartial(ctx)
+		}
 		return nil
 	case ctx.Err() != nil:
 		return ctx.Err()
