@@ -29,7 +29,7 @@ test_expect_success "batches keep to their limits, behind a prefix and a token" 
 test_expect_success "a mandatory router fails the command, and the token stays secret" '
 	behave main authorization=another &&
 	fails_with "HTTP 401" add_blocks 1 refused --fast-provide-wait && grep main err &&
-	ipfs routing stat >stat && grep "unknown credentials: .hidden." stat && ! grep s3cret stat err node.log &&
+	ipfs routing stat >stat && grep "HTTP 401 Unauthorized$" stat && ! grep s3cret stat err node.log &&
 	behave main && ipfs provide wait --timeout 60s
 '
 

@@ -65,7 +65,7 @@ type Client struct {
 	base      *url.URL
 	transport *http.Transport
 	http      *http.Client
-	secrets   *strings.Replacer
+	secrets   secrets
 	closed    atomic.Bool
 	announcing
 
@@ -85,7 +85,7 @@ func New(config Config) (*Client, error) {
 		base = base.JoinPath("../..")
 	}
 	c := &Client{
-		config: config, self: self, base: base.JoinPath(apiPath), secrets: hide(config),
+		config: config, self: self, base: base.JoinPath(apiPath), secrets: secretsOf(config),
 		announcing: announcing{slots: make(chan struct{}, config.Concurrency), turnstile: make(chan struct{}, 1)},
 		heldOff:    map[configschema.Method]*statusError{},
 		transport: &http.Transport{

@@ -188,19 +188,61 @@ func TestSecretsStayWithTheEndpoint(t *testing.T) {
 				return
 			}
 			assert.Equal(t, keeps, strings.Contains(fmt.Sprint(r.Header), "s3cret"), elsewhere)
-			http.Error(w, "who is\n\x1b[31ms3cret?", http.StatusForbidden)
+			http.Error(w, "who is\n\x1b[31ms3cret?", http.StatusBadRequest)
 		}))
 		_, err := find(t.Context(), c)
-		assert.EqualError(t, err, "HTTP 403 Forbidden: who is [31m[hidden]?")
+		assert.EqualError(t, err, "HTTP 400 Bad Request: who is [31m[hidden]?")
 	}
 }
 
 func TestATokenInTheQueryIsNotQuoted(t *testing.T) {
 	_, err := find(t.Context(), newClient(t, origin+"?token=t0p%2Bkey", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		http.Error(w, "cannot GET "+r.URL.String()+" for "+r.FormValue("token"), http.StatusForbidden)
+		http.Error(w, "cannot GET "+r.URL.String()+" for "+r.FormValue("token"), http.StatusBadRequest)
 	})))
 	require.ErrorContains(t, err, "cannot GET")
 	assert.NotContains(t, err.Error(), "t0p")
+}
+
+// refusalOf returns the error of a client whose server answers with a status and a body.
+func refusalOf(t *testing.T, endpoint string, headers http.Header, status int, body func(*http.Request) string) error {
+	config := newClient(t, endpoint, nil).config
+	config.Headers = headers
+	c, err := New(config)
+	require.NoError(t, err)
+	c.http.Transport = inProcess{http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { http.Error(w, body(r), status) })}
+	_, err = find(t.Context(), c)
+	return err
+}
+
+func TestARefusalOfCredentialsIsNotQuoted(t *testing.T) {
+	body := func(*http.Request) string { return "no key begins with s3c" }
+	for _, status := range []int{http.StatusUnauthorized, http.StatusForbidden} {
+		bare := fmt.Sprintf("HTTP %d %s", status, http.StatusText(status))
+		assert.EqualError(t, refusalOf(t, origin, http.Header{"X-Key": {"s3cret"}}, status, body), bare)
+		assert.EqualError(t, refusalOf(t, "http://s3cret@router.example", nil, status, body), bare)
+		assert.EqualError(t, refusalOf(t, origin+"?key=s3cret", nil, status, body), bare)
+		assert.ErrorContains(t, refusalOf(t, origin, nil, status, body), "no key begins", "with no credentials there is nothing to leak")
+	}
+}
+
+func TestEncodedSecretsAreHidden(t *testing.T) {
+	for _, c := range []struct{ secret, echo string }{
+		{"s3cret/a+b==", `s3cret\/a+b==`},
+		{"s3cret/a+b==", `s3cret/a\u002Bb\u003d\u003d`},
+		{"s3cret/a+b==", "s3cret%2Fa%2Bb%3D%3D"},
+		{`s3cret\/"`, `s3cret\\/\"`},
+		{`s3cret\/"`, `s3cret\/"`},
+	} {
+		err := refusalOf(t, origin, http.Header{"X-Key": {c.secret}}, http.StatusBadRequest, func(*http.Request) string { return c.echo })
+		assert.EqualError(t, err, "HTTP 400 Bad Request: [hidden]")
+	}
+	for _, user := range []string{"s3cret", "s3cret:x"} {
+		err := refusalOf(t, "http://"+user+"@router.example", nil, http.StatusBadRequest, func(r *http.Request) string {
+			name, _, _ := r.BasicAuth()
+			return r.Header.Get("Authorization") + " of " + name
+		})
+		assert.EqualError(t, err, "HTTP 400 Bad Request: Basic [hidden] of [hidden]")
+	}
 }
 
 func TestARedirectDoesNotTurnAWriteIntoARead(t *testing.T) {

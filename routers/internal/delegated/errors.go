@@ -1,15 +1,12 @@
 package delegated
 
 import (
-	"cmp"
 	"crypto/tls"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"net/url"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -51,7 +48,9 @@ func (e *statusError) unsupported() bool {
 
 func (c *Client) statusError(response *http.Response) *statusError {
 	failure := &statusError{code: response.StatusCode}
-	if !strings.HasPrefix(response.Header.Get("Content-Type"), "text/html") {
+	// A server that refuses credentials may repeat them in any form, or in part.
+	mayEcho := c.secrets.configured && (failure.code == http.StatusUnauthorized || failure.code == http.StatusForbidden)
+	if !mayEcho && !strings.HasPrefix(response.Header.Get("Content-Type"), "text/html") {
 		text, _ := io.ReadAll(io.LimitReader(response.Body, 64<<10)) // the status says enough
 		failure.text = c.quote(string(text))
 	}
@@ -102,43 +101,10 @@ func transient(err error) bool {
 // quote makes a server's words fit for a log or a terminal: short, on one line,
 // and without the secrets that it may have echoed.
 func (c *Client) quote(text string) string {
-	words := strings.FieldsFunc(c.secrets.Replace(text), func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) })
+	words := strings.FieldsFunc(c.secrets.hide(text), func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) })
 	line := []rune(strings.Join(words, " "))
 	if len(line) > maxQuote {
 		return string(line[:maxQuote]) + "..."
 	}
 	return string(line)
-}
-
-func hide(config Config) *strings.Replacer {
-	const shortestSecret = 4 // hiding "1" everywhere would only garble
-	var secrets []string
-	for name, values := range config.Headers {
-		if name == "Host" {
-			continue
-		}
-		for _, value := range values {
-			_, token, _ := strings.Cut(value, " ") // "Bearer TOKEN"
-			secrets = append(secrets, value, token)
-		}
-	}
-	if password, ok := config.Endpoint.User.Password(); ok {
-		secrets = append(secrets, password, base64.StdEncoding.EncodeToString([]byte(config.Endpoint.User.Username()+":"+password)))
-	}
-	if query := config.Endpoint.RawQuery; query != "" { // error pages repeat the URL
-		secrets = append(secrets, query)
-		for _, values := range config.Endpoint.Query() {
-			for _, value := range values {
-				secrets = append(secrets, value, url.QueryEscape(value))
-			}
-		}
-	}
-	slices.SortFunc(secrets, func(a, b string) int { return cmp.Compare(len(b), len(a)) })
-	var pairs []string
-	for _, secret := range secrets {
-		if len(secret) >= shortestSecret {
-			pairs = append(pairs, secret, "[hidden]")
-		}
-	}
-	return strings.NewReplacer(pairs...)
 }

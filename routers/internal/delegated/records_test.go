@@ -76,7 +76,7 @@ func FuzzReceiptAndRetryAfter(f *testing.F) {
 	for _, seed := range []string{`{"ProvideResults": [{"AdvisoryTTL": -1}]}`, `{"ProvideResults": [null]}`, "99999999999999", "Fri, 31 Dec 9999 23:59:59 GMT"} {
 		f.Add(seed)
 	}
-	c := &Client{secrets: strings.NewReplacer()}
+	c := &Client{secrets: secrets{replacer: strings.NewReplacer()}}
 	f.Fuzz(func(t *testing.T, text string) {
 		ttl, _ := c.readReceipt([]byte(text))
 		require.True(t, ttl == 0 || ttl >= minTTL)
