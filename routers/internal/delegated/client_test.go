@@ -171,6 +171,32 @@ func TestARefusalBacksOff(t *testing.T) {
 	}
 }
 
+func TestARefusalHoldsOffTheLegacyProvider(t *testing.T) {
+	for name, provide := range map[string]func(context.Context, *Client) error{
+		"Provide": func(ctx context.Context, c *Client) error {
+			return c.Provide(ctx, cid.NewCidV1(cid.Raw, hashOf(0)), true)
+		},
+		"ProvideMany": func(ctx context.Context, c *Client) error {
+			return c.ProvideMany(ctx, []multihash.Multihash{hashOf(0)})
+		},
+	} {
+		virtualtime.Test(t, func(t *testing.T) {
+			server := testrouter.New("")
+			server.Behave(testrouter.Behaviour{Status: http.StatusNotFound})
+			c := newClient(t, origin, server)
+			for round, pause := range []time.Duration{time.Minute, 2 * time.Minute} {
+				for range 4 {
+					require.ErrorIs(t, provide(t.Context(), c), errRefused, name)
+					time.Sleep(pause / 4)
+				}
+				assert.Equal(t, round+1, server.Ledger().Requests, name)
+			}
+			server.Behave(testrouter.Behaviour{})
+			assert.NoError(t, provide(t.Context(), c), name)
+		})
+	}
+}
+
 func TestTTLInTheWrongUnitIsIgnored(t *testing.T) {
 	receipt, err := deliver(t.Context(), newClient(t, origin, reply(typeJSON, `{"ProvideResults": [{"AdvisoryTTL": 86400000}]}`)), 1)
 	require.NoError(t, err)

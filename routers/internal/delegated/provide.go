@@ -48,6 +48,7 @@ type announcing struct {
 	accepted         atomic.Int64
 
 	refusals     sync.Mutex
+	refusal      error
 	refusalPause time.Duration
 	refusedUntil time.Time
 }
@@ -105,7 +106,7 @@ func (c *Client) pauseAfter(err error) time.Duration {
 	if errors.Is(err, errRefused) {
 		if now := time.Now(); !now.Before(c.refusedUntil) { // workers refused together count once
 			c.refusalPause = min(max(2*c.refusalPause, firstRefusalPause), maxRefusalPause)
-			c.refusedUntil = now.Add(c.refusalPause)
+			c.refusal, c.refusedUntil = err, now.Add(c.refusalPause)
 		}
 		return time.Until(c.refusedUntil)
 	}
@@ -125,8 +126,7 @@ func (c *Client) Provide(ctx context.Context, key cid.Cid, announce bool) error 
 	if !announce {
 		return nil
 	}
-	_, err := c.announce(ctx, []cid.Cid{key}, true)
-	return err
+	return c.announceUnlessPaused(ctx, []cid.Cid{key}, true)
 }
 
 // ProvideMany announces keys in batches.
@@ -135,7 +135,20 @@ func (c *Client) ProvideMany(ctx context.Context, hashes []multihash.Multihash) 
 	for i, hash := range hashes {
 		keys[i] = cid.NewCidV1(cid.Raw, hash)
 	}
-	_, err := c.announce(ctx, keys, false)
+	return c.announceUnlessPaused(ctx, keys, false)
+}
+
+// announceUnlessPaused repeats a refusal while its pause lasts, for the legacy
+// provider, which has no back-off.
+func (c *Client) announceUnlessPaused(ctx context.Context, keys []cid.Cid, urgent bool) error {
+	c.refusals.Lock()
+	refusal, until := c.refusal, c.refusedUntil
+	c.refusals.Unlock()
+	if time.Now().Before(until) {
+		return refusal
+	}
+	_, err := c.announce(ctx, keys, urgent)
+	c.pauseAfter(err)
 	return err
 }
 
