@@ -21,6 +21,14 @@ test_expect_success "a config is built step by step, with warnings until it is w
 	test "$(ipfs config routing.routers.wan.parameters.concurrency)" = 7
 '
 
+test_expect_success "so are a list and a group" '
+	ipfs config "Routing.Routers.wan.Parameters.QueryFilter.Deny[0]" 192.0.2.0/24 &&
+	ipfs config Routing.Routers.g.Type parallel &&
+	ipfs config "Routing.Routers.g.Parameters.Routers[0].RouterName" wan &&
+	ipfs config --json "Routing.Routers.g.Parameters.Routers[1]" "{\"RouterName\": \"off\"}" &&
+	config_is ".Routing.Routers.g.Parameters.Routers | map(.RouterName) == [\"wan\", \"off\"]" && ipfs routing check
+'
+
 test_expect_success "a value that would lock stock Kubo out is refused" '
 	cp node/config before &&
 	test_must_fail ipfs config --json Routing "$(cat "$SAMPLES/nameless-router.json")" 2>err && has_all err "listed by name" &&

@@ -21,7 +21,7 @@ func IsRoutingKey(key string) bool {
 }
 
 // SetRouting sets a key for which IsRoutingKey holds; null removes it. A list's
-// entries are named as in "Routers[0]" or "Routers.0".
+// entries are named as in "Routers[0]" or "Routers.0", and the one after the last appends.
 func (r *Repo) SetRouting(key string, value *jsondoc.Value) error {
 	return r.edit(func(doc *jsondoc.Value) (*jsondoc.Value, error) { return r.with(doc, key, value) })
 }
@@ -134,9 +134,14 @@ func set(doc *jsondoc.Value, key string, value *jsondoc.Value) error {
 		switch {
 		case parent.Is(jsondoc.Array):
 			index, isEntry := entryOf(parent, part)
+			appending := !removing && part == strconv.Itoa(len(parent.Items))
 			switch {
-			case depth == last && !removing && part == strconv.Itoa(len(parent.Items)):
+			case depth == last && appending:
 				parent.Items = append(parent.Items, value)
+			case appending:
+				entry := container(parts, depth)
+				parent.Items = append(parent.Items, entry)
+				parent = entry
 			case !isEntry:
 				return fmt.Errorf("%s is a list of %d, with no entry %q (the first is 0)", path, len(parent.Items), part)
 			case depth < last:
@@ -151,7 +156,7 @@ func set(doc *jsondoc.Value, key string, value *jsondoc.Value) error {
 		case depth == last:
 			put(parent, part, value, path == routingKey+"."+routersKey)
 		default:
-			parent = descend(parent, part, path == routingKey+"."+routersKey)
+			parent = descend(parent, part, container(parts, depth), path == routingKey+"."+routersKey)
 		}
 	}
 	return nil
@@ -174,12 +179,21 @@ func put(object *jsondoc.Value, key string, value *jsondoc.Value, isRouterName b
 	}
 }
 
-func descend(object *jsondoc.Value, key string, isRouterName bool) *jsondoc.Value {
+// container is what to create for an absent parts[depth]: a list if the next part
+// is a number, unless that is a router's name.
+func container(parts []string, depth int) *jsondoc.Value {
+	holdsRouters := depth == 1 && parts[depth] == routersKey
+	if _, err := strconv.Atoi(parts[depth+1]); err == nil && !holdsRouters {
+		return &jsondoc.Value{Kind: jsondoc.Array}
+	}
+	return jsondoc.NewObject()
+}
+
+func descend(object *jsondoc.Value, key string, ifAbsent *jsondoc.Value, isRouterName bool) *jsondoc.Value {
 	switch child := object.Get(key); {
 	case child.Is(jsondoc.Null):
-		child = jsondoc.NewObject()
-		put(object, key, child, isRouterName)
-		return child
+		put(object, key, ifAbsent, isRouterName)
+		return ifAbsent
 	case child.Is(jsondoc.Object) && !isRouterName:
 		return object.Section(object.Members[object.Index(key)].Key)
 	default:

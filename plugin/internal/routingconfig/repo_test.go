@@ -97,6 +97,12 @@ func TestSet(t *testing.T) {
 		{`{"IgnoreProviders":[1,2]}`, "Routing.IgnoreProviders[0]", `null`, `{"IgnoreProviders":[2]}`},
 		{`{"IgnoreProviders":[1]}`, "Routing.IgnoreProviders.1", `2`, `{"IgnoreProviders":[1,2]}`},
 		{`{"IgnoreProviders":[1]}`, "Routing.IgnoreProviders.2", `2`, `no entry "2"`},
+		{`{}`, "Routing.IgnoreProviders[0]", `1`, `{"IgnoreProviders":[1]}`},
+		{`{"IgnoreProviders":null}`, "Routing.IgnoreProviders.0", `1`, `{"IgnoreProviders":[1]}`},
+		{`{}`, "Routing.IgnoreProviders[1]", `1`, `no entry "1"`},
+		{`{}`, "Routing.Routers.g.Parameters.Routers[0].RouterName", `"a"`, `{"Routers":{"g":{"Parameters":{"Routers":[{"RouterName":"a"}]}}}}`},
+		{`{"Routers":{"g":{"L":[{}]}}}`, "Routing.Routers.g.L[1].X", `1`, `{"Routers":{"g":{"L":[{},{"X":1}]}}}`},
+		{`{}`, "Routing.Routers.0.Type", `"none"`, `{"Routers":{"0":{"Type":"none"}}}`},
 		{`{"Type":"dht"}`, "Routing.Type.X", `1`, "Routing.Type is text"},
 		{`{}`, "Routing.Routers..Type", `1`, "empty part"},
 	} {
