@@ -266,8 +266,13 @@ func (r *Repo) store(doc *jsondoc.Value, cfg *config.Config) error {
 	return nil
 }
 
+// write refuses a text beyond the parser's limits, which would lock `ipfs config` out.
 func write(root string, doc *jsondoc.Value) error {
-	return configfile.Replace(File(root), doc.Indented())
+	text := doc.Indented()
+	if _, flaws := jsondoc.Parse(text); len(flaws) > 0 {
+		return fmt.Errorf("the config was not written, because it could not be read again: %s", flaws[0].Cause)
+	}
+	return configfile.Replace(File(root), text)
 }
 
 func toMap(doc *jsondoc.Value) (values map[string]any, err error) {

@@ -2,6 +2,7 @@ package routingconfig
 
 import (
 	"os"
+	"strings"
 	"sync"
 	"testing"
 
@@ -84,6 +85,22 @@ func TestPlanSeesTheSwarmKeyAndNeedsNoFile(t *testing.T) {
 
 	_, err = Plan(&repo.Mock{C: config.Config{Routing: config.Routing{Type: config.NewOptionalString("custom")}}})
 	require.ErrorContains(t, err, "no router is declared")
+}
+
+func TestAConfigThatCouldNotBeReadAgainIsNotWritten(t *testing.T) {
+	root := newRepo(t, `{"Routers": {"x": {"Type": "none", "Parameters": {}}}}`)
+	r, release, err := Open(root)
+	require.NoError(t, err)
+	defer func() { require.NoError(t, release()) }()
+	before, err := ReadText(root)
+	require.NoError(t, err)
+
+	const depth = jsondoc.MaxDepth - 1 // within the limit alone, but not under its key
+	deep := mustParse(t, strings.Repeat("[", depth)+strings.Repeat("]", depth))
+	require.ErrorContains(t, r.SetRouting("Routing.Routers.x.Parameters.Deep", deep), "nest deeper")
+	after, err := ReadText(root)
+	require.NoError(t, err)
+	require.Equal(t, before, after)
 }
 
 func TestSet(t *testing.T) {
