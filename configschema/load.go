@@ -32,6 +32,10 @@ type Options struct {
 	// RoutingType, if set, overrides Routing.Type as `ipfs daemon --routing` does.
 	RoutingType  string
 	PrivateSwarm bool
+	// Getenv, if set, lets the checks see the environment.
+	Getenv func(name string) string
+	// Starting tells that the routers are about to be built in that environment.
+	Starting bool
 }
 
 // Load checks a whole config, its Routing section alone, or the excerpt
@@ -162,7 +166,7 @@ func (l *loader) sorted() Problems {
 
 // guarded runs code of a router type, whose panic must not end the process.
 func (l *loader) guarded(path string, spec *Type, run func(*Checker)) {
-	checker := &Checker{Node: l.node}
+	checker := &Checker{Node: l.node, Getenv: l.options.Getenv, Starting: l.options.Starting}
 	defer func() {
 		if cause := recover(); cause != nil {
 			l.fail(path, fmt.Sprintf("the checks of type %q failed: %v", spec.Name, cause), "report this to the author of the type")

@@ -72,6 +72,9 @@ func (ps Problems) Err() error {
 // with no full stop, and neither with a secret in it.
 type Checker struct {
 	Node Node
+	// Getenv and Starting are those of the Options. Getenv may be nil.
+	Getenv   func(name string) string
+	Starting bool
 
 	problems Problems
 }

@@ -74,6 +74,19 @@ test_expect_success "no secret is shown" '
 	! grep hunter2 out err
 '
 
+test_expect_success "an unset variable of HeadersFromEnv is a warning to check, and stops a daemon that needs it" '
+	unset hunter2 && header=Routing.Routers.web.Parameters.HeadersFromEnv.X-Key &&
+	use_sample office-lan ".Routers.web = {Type: \"http\", Parameters: {Endpoint: \"http://127.0.0.1:1\", HeadersFromEnv: {\"X-Key\": \"hunter2\"}}}" &&
+	launch_daemon && kill_daemon &&
+	edit_config ".Routing.Methods[\"find-peers\"].RouterName = \"web\"" &&
+	ipfs routing check >checked && has_all checked "warning: $header" "is not set" &&
+	hunter2=token ipfs routing check >out && has_all out "is valid." &&
+	launch_daemon --offline && kill_daemon &&
+	daemon_refuses && has_all err "error: $header" "is not set" && ! grep hunter2 checked err &&
+	edit_config ".Routing.Routers.web.Parameters.Retries = -1" &&
+	daemon_refuses && has_all err "error: $header" "Parameters.Retries"
+'
+
 test_expect_success "a config that is not JSON gets a line number from any command" '
 	use_sample office-lan && cp node/config good &&
 	sed "2s|\$| // mine|" good >node/config &&

@@ -14,7 +14,7 @@ test_expect_success "a variable of HeadersFromEnv must be set" '
 		\"HeadersFromEnv\": {\"Authorization\": \"TEST_ROUTER_TOKEN\"}}" | jq ".Parameters.Endpoint += \"/api/tenant\"")" &&
 	add_router spare "$(http_router spare "{\"Retries\": 0}")" &&
 	edit_config ".Addresses.AppendAnnounce = [\"/dns4/node.example/tcp/4001\"]" &&
-	fails_with "TEST_ROUTER_TOKEN is not set" timeout 60 ipfs daemon && cat err
+	fails_with "HeadersFromEnv.Authorization" timeout 60 ipfs daemon && cat err
 '
 
 test_expect_success "batches keep to their limits, behind a prefix and a token" '

@@ -80,6 +80,8 @@ func checkHTTP(r *configschema.Router, c *configschema.Checker) {
 				c.Error(path, "the value has a line break or another control character", "remove it")
 			case field == "HeadersFromEnv" && !variableName.MatchString(headers[name]):
 				c.Error(path, "the value is not the name of an environment variable", `write the bare name, such as "ROUTER_TOKEN"`)
+			case field == "HeadersFromEnv" && c.Getenv != nil && len(r.Uses) > 0:
+				checkVariable(c, path, headers[name])
 			}
 			seen[canonical] = true
 		}
@@ -87,6 +89,29 @@ func checkHTTP(r *configschema.Router, c *configschema.Checker) {
 	if endpoint, err := url.Parse(r.Params.String("Endpoint")); err == nil && seen["Authorization"] && endpoint.Scheme == "http" && isPublic(endpoint.Hostname()) {
 		c.Warn(r.Params.Path("Endpoint"), "the Authorization header would cross the internet unencrypted", "use https")
 	}
+}
+
+// checkVariable only warns outside a starting daemon, whose environment may differ.
+func checkVariable(c *configschema.Checker, path, variable string) {
+	switch _, err := readVariable(c.Getenv, variable); {
+	case err == nil:
+	case c.Starting:
+		c.Error(path, err.Error(), "set it to the header's value")
+	default:
+		c.Warn(path, err.Error()+" here", "set it to the header's value where the daemon runs, or that will not start")
+	}
+}
+
+// readVariable never names the variable: that may be a token pasted in its place.
+func readVariable(getenv func(string) string, variable string) (string, error) {
+	value := strings.TrimSpace(getenv(variable))
+	switch {
+	case value == "":
+		return "", errors.New("the environment variable that it names is not set")
+	case !httpguts.ValidHeaderFieldValue(value):
+		return "", errors.New("the environment variable that it names has a control character")
+	}
+	return value, nil
 }
 
 // isPublic judges addresses only: a name may well be an internal one.
@@ -127,11 +152,9 @@ func readHeaders(params configschema.Params) (http.Header, error) {
 	variables := params.StringMap("HeadersFromEnv")
 	var problems []error
 	for _, name := range slices.Sorted(maps.Keys(variables)) {
-		value := strings.TrimSpace(os.Getenv(variables[name]))
-		if value == "" {
-			problems = append(problems, fmt.Errorf("HeadersFromEnv.%s: the environment variable %s is not set", name, variables[name]))
-		} else if !httpguts.ValidHeaderFieldValue(value) {
-			problems = append(problems, fmt.Errorf("HeadersFromEnv.%s: the environment variable %s has a control character", name, variables[name]))
+		value, err := readVariable(os.Getenv, variables[name])
+		if err != nil {
+			problems = append(problems, fmt.Errorf("HeadersFromEnv.%s: %w", name, err))
 		}
 		headers.Set(name, value)
 	}

@@ -35,7 +35,8 @@ func guardDaemon(next cmds.Function) cmds.Function {
 		}
 
 		override, _ := req.Options["routing"].(string)
-		plan, problems, err := routingconfig.CheckRepo(root, override)
+		offline, _ := req.Options["offline"].(bool)
+		plan, problems, err := routingconfig.CheckForDaemon(root, override, offline)
 		if err != nil {
 			return err
 		}

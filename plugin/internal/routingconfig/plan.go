@@ -71,16 +71,32 @@ func Types() []configschema.Type { return routertypes.Registry().Schemas() }
 // Check loads a text as the config of the repo at root, which need not exist.
 // routingType is the value of `daemon --routing`, if any.
 func Check(text []byte, root, routingType string) (*configschema.Plan, configschema.Problems) {
-	return configschema.Load(text, configschema.Options{Types: Types(), RoutingType: routingType, PrivateSwarm: IsPrivate(root)})
+	return configschema.Load(text, optionsFor(root, routingType))
+}
+
+func optionsFor(root, routingType string) configschema.Options {
+	return configschema.Options{Types: Types(), RoutingType: routingType, PrivateSwarm: IsPrivate(root), Getenv: os.Getenv}
 }
 
 // CheckRepo is Check on the repo's own file. It takes no lock.
 func CheckRepo(root, routingType string) (*configschema.Plan, configschema.Problems, error) {
+	return checkRepo(root, optionsFor(root, routingType))
+}
+
+// CheckForDaemon is CheckRepo in the daemon's own process, where what the routers
+// lack in the environment is an error. An offline daemon builds none.
+func CheckForDaemon(root, routingType string, offline bool) (*configschema.Plan, configschema.Problems, error) {
+	options := optionsFor(root, routingType)
+	options.Starting = !offline
+	return checkRepo(root, options)
+}
+
+func checkRepo(root string, options configschema.Options) (*configschema.Plan, configschema.Problems, error) {
 	text, err := ReadText(root)
 	if err != nil {
 		return nil, nil, err
 	}
-	plan, problems := Check(text, root, routingType)
+	plan, problems := configschema.Load(text, options)
 	if !jsondoc.IsPlainUTF8(text) {
 		return nil, append(configschema.Problems{{
 			Severity: configschema.Error, Line: 1,
