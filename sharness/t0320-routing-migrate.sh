@@ -39,6 +39,15 @@ test_expect_success "a byte order mark, on which Kubo runs no command, is mended
 	ipfs routing migrate --write && test_cmp migrated node/config
 '
 
+test_expect_success "migrate and check report a Provide section that Kubo refuses" '
+	edit_config ".Provide.DHT = {} | .Reprovider = {Interval: \"72h\"}" &&
+	ipfs routing migrate --write >out && has_all out "Left to mend by hand" "error: Provide" "Provide.DHT.Interval (72h" &&
+	test_expect_code 1 ipfs routing check >out && has_all out "Provide.DHT.Interval (72h" &&
+	test_expect_code 1 ipfs routing check node/config >out && has_all out "Provide.DHT.Interval (72h" &&
+	daemon_refuses && has_all err "Provide.DHT.Interval (72h" &&
+	ipfs config Provide.DHT.Interval 12h && ipfs routing check
+'
+
 test_expect_success "an expanded node provides as the built-in one does" '
 	start_swarm -servers 5 && init_node expanded && join_swarm &&
 	ipfs routing migrate --expand --write >out && has_all out "+ Routing.Type: \"custom\"" &&

@@ -20,6 +20,12 @@ const (
 	lanProvideTime    = time.Second
 )
 
+// The longest periods with which Kubo starts, whatever the DHT.
+const (
+	maxProvideInterval = amino.DefaultProvideValidity
+	maxRepublishPeriod = 24 * time.Hour
+)
+
 func serves(r *configschema.Router) []configschema.Method {
 	methods := []configschema.Method{configschema.FindPeers}
 	if !r.Params.Bool("DisableProviders") {
@@ -99,25 +105,25 @@ func (i *inspection) aminoLocks() {
 func (i *inspection) lifetimes() {
 	cfg := i.Node.Config
 	if _, used := i.router.Use(configschema.Provide); used && cfg.Provide.Enabled.WithDefault(config.DefaultProvideEnabled) {
-		i.outlives("ProvideValidity", "Provide.DHT.Interval", cfg.Provide.DHT.Interval.WithDefault(config.DefaultProvideDHTInterval))
+		i.outlives("ProvideValidity", "Provide.DHT.Interval", cfg.Provide.DHT.Interval.WithDefault(config.DefaultProvideDHTInterval), maxProvideInterval)
 	}
 	if _, used := i.router.Use(configschema.PutIPNS); used {
 		period, err := time.ParseDuration(cfg.Ipns.RepublishPeriod)
 		if err != nil {
 			period = republisher.DefaultRebroadcastInterval
 		}
-		i.outlives("MaxRecordAge", "Ipns.RepublishPeriod", period)
+		i.outlives("MaxRecordAge", "Ipns.RepublishPeriod", period, maxRepublishPeriod)
 	}
 	if i.replicationInterval >= i.maxRecordAge {
 		i.Error(i.path("RecordReplicationInterval"), fmt.Sprintf("records expire after %s (MaxRecordAge), before they would be copied", i.maxRecordAge), "shorten it")
 	}
 }
 
-func (i *inspection) outlives(name, renewal string, period time.Duration) {
+func (i *inspection) outlives(name, renewal string, period, longest time.Duration) {
 	lifetime := i.onOthers(i.router.Params.Duration(name))
 	cause := fmt.Sprintf("records last %s and are renewed every %s (%s)", lifetime, period, renewal)
-	mend := fmt.Sprintf("set %s to %s or less", renewal, lifetime/2)
-	if !i.isAmino() {
+	mend := fmt.Sprintf("set %s to %s or less", renewal, min(lifetime/2, longest))
+	if !i.isAmino() && period <= longest {
 		mend += fmt.Sprintf(", or %s to %s or more on every server", name, 2*period)
 	}
 	switch {

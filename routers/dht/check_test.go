@@ -47,6 +47,8 @@ func TestChecks(t *testing.T) {
 		"bad prefix":           {private(object{"ProtocolPrefix": "acme"}), nil, refused, "ProtocolPrefix", "slash"},
 		"whole ID as prefix":   {private(object{"ProtocolPrefix": acme}), nil, refused, "ProtocolPrefix", "V1ProtocolOverride"},
 		"providers lapse":      {private(object{"ProvideValidity": "22h"}), nil, refused, "ProvideValidity", "Provide.DHT.Interval"},
+		"longest interval":     {private(object{"ProvideValidity": "168h"}), interval("200h"), refused, "ProvideValidity", "Interval to 48h0m0s or less"},
+		"longest period":       {private(object{"MaxRecordAge": "168h"}), object{"Ipns": object{"RepublishPeriod": "200h"}}, refused, "MaxRecordAge", "Period to 24h0m0s or less"},
 		"thin margin":          {private(object{"ProvideValidity": "30h"}), nil, warned, "ProvideValidity", "one missed"},
 		"names lapse":          {private(object{"MaxRecordAge": "3h"}), nil, refused, "MaxRecordAge", "Ipns.RepublishPeriod"},
 		"late replication":     {private(object{"RecordReplicationInterval": "48h"}), nil, refused, "RecordReplicationInterval", "expire"},

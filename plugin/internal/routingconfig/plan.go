@@ -71,7 +71,15 @@ func Types() []configschema.Type { return routertypes.Registry().Schemas() }
 // Check loads a text as the config of the repo at root, which need not exist.
 // routingType is the value of `daemon --routing`, if any.
 func Check(text []byte, root, routingType string) (*configschema.Plan, configschema.Problems) {
-	return configschema.Load(text, optionsFor(root, routingType))
+	return check(text, optionsFor(root, routingType))
+}
+
+func check(text []byte, options configschema.Options) (*configschema.Plan, configschema.Problems) {
+	plan, problems := configschema.Load(text, options)
+	if refused := checkProvide(text); refused != nil {
+		return nil, append(refused, problems...)
+	}
+	return plan, problems
 }
 
 func optionsFor(root, routingType string) configschema.Options {
@@ -96,7 +104,7 @@ func checkRepo(root string, options configschema.Options) (*configschema.Plan, c
 	if err != nil {
 		return nil, nil, err
 	}
-	plan, problems := configschema.Load(text, options)
+	plan, problems := check(text, options)
 	if !jsondoc.IsPlainUTF8(text) {
 		return nil, append(configschema.Problems{{
 			Severity: configschema.Error, Line: 1,
