@@ -134,6 +134,29 @@ func TestEachMistakeGetsOneProblem(t *testing.T) {
 	}
 }
 
+func TestDelegatedPublishersThatNoRouterStandsFor(t *testing.T) {
+	routing := leaf(`"Endpoint": "https://me:hunter2@a.example"`)
+	for _, c := range []struct {
+		publishers, routing string
+		warnings            int
+	}{
+		{`"auto"`, routing, 0},
+		{`"https://A.example/routing/v1/ipns"`, routing, 0},
+		{`"https://b.example"`, `{"Type": "auto"}`, 0},
+		{`"https://a.example", "https://me:hunter2@b.example"`, routing, 1},
+		{`"https://a.example"`, strings.Replace(section(router("a", "leaf", `"Endpoint": "https://a.example"`), router("b", "leaf", "")),
+			`"put-ipns": {"RouterName": "a"`, `"put-ipns": {"RouterName": "b"`, 1), 1},
+	} {
+		plan, problems := Load(fmt.Appendf(nil, `{"Ipns": {"DelegatedPublishers": [%s]}, "Routing": %s}`, c.publishers, c.routing), testOptions())
+		require.NotNil(t, plan)
+		require.Len(t, problems, c.warnings, c.publishers)
+		for _, p := range problems {
+			require.Regexp(t, `^warning: Ipns.DelegatedPublishers\[\d\].*is ignored`, p.String())
+			require.NotContains(t, p.String(), "hunter2")
+		}
+	}
+}
+
 func TestValuesAndDefaults(t *testing.T) {
 	p := load(t, leaf(`"mode": "SERVER", "Mode": "", "Size": 0, "timeout": "90s", "On": false, "Stale": null,
 		"Headers": {"Token": "hunter2"}, "Tags": ["x"], "Peers": [{"id": "p"}], "Endpoint": "https://me:hunter2@h/p?key=hunter2"`)).Methods[Provide].Params

@@ -84,6 +84,7 @@ func (l *loader) section(section *jsondoc.Value) *Plan {
 		l.checkCustomSettings(settings)
 		plan.Methods = l.graph(routers, methods)
 		plan.Routers = reachedFrom(plan.Methods)
+		l.checkPublishers(plan.Routers)
 	case isEmpty(routers) && isEmpty(methods):
 	case l.refused[settings.Path("Type")]:
 		l.graph(routers, methods)

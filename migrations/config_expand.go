@@ -79,6 +79,11 @@ func (c *ConfigRewrite) Expand(builtin BuiltinRouting) error {
 		slices.ContainsFunc(old.Items, func(v *jsondoc.Value) bool { return v.Str() != config.AutoPlaceholder }) {
 		c.replace(`"custom" uses the http routers in place of this list`, "Routing", section, "DelegatedRouters", &jsondoc.Value{Kind: jsondoc.Array})
 	}
+	if list := c.at("Ipns.DelegatedPublishers"); list != nil && len(list.Items) > 0 {
+		c.Changes = append(c.Changes, ConfigChange{
+			Reason: `"custom" ignores Ipns.DelegatedPublishers; the list stays because ipfs name publish --allow-delegated refuses an empty one`,
+		})
+	}
 	return nil
 }
 

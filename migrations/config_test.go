@@ -110,6 +110,16 @@ func TestExpand(t *testing.T) {
 	require.ErrorContains(t, migrateConfig(t, `{"Routing": {"Routers": []}}`).Expand(delegating), "malformed")
 }
 
+func TestExpandSaysWhyDelegatedPublishersStay(t *testing.T) {
+	const publisher = "https://a.example/routing/v1/ipns"
+	rewrite := migrateConfig(t, `{"Ipns": {"DelegatedPublishers": ["`+publisher+`"]}}`)
+	require.NoError(t, rewrite.Expand(migrations.BuiltinRouting{Publishers: []string{publisher}}))
+	require.Contains(t, fmt.Sprint(rewrite.Changes), "ignores Ipns.DelegatedPublishers")
+	plan, problems := configschema.Load(rewrite.Text(), configschema.Options{Types: builtin.Registry().Schemas()})
+	require.Empty(t, problems)
+	require.Equal(t, []string{publisher}, plan.Node.Config.Ipns.DelegatedPublishers)
+}
+
 func TestWriteAndRevertConfig(t *testing.T) {
 	const original = `{"Identity": {"PrivKey": "one"},   "Reprovider": {"Strategy": "roots"}}`
 	dir := t.TempDir()

@@ -2,6 +2,7 @@
 
 test_description="ipfs routing migrate mends, expands and reverts a config"
 
+. "$(dirname "$0")/lib/routers.sh" # first, so that use_sample is config.sh's
 . "$(dirname "$0")/lib/config.sh"
 . "$(dirname "$0")/lib/provide.sh"
 . "$(dirname "$0")/lib/test-lib.sh"
@@ -60,6 +61,17 @@ test_expect_success "--revert keeps later changes elsewhere, and the daemon does
 	ipfs config Datastore.StorageMax 14GB &&
 	ipfs routing migrate --revert && ipfs bootstrap rm all && kill_daemon &&
 	config_is ".Datastore.StorageMax == \"14GB\" and .Routing.Routers == null and .Routing.Type != \"custom\""
+'
+
+test_expect_success "an expanded node publishes with --allow-delegated, and a publisher added later gets a warning" '
+	start_router delegate && init_node delegating && join_swarm &&
+	edit_config --arg url "$(url_of delegate)/routing/v1/ipns" ".Routing.Type = \"auto\" | .Ipns.DelegatedPublishers = [\$url]" &&
+	ipfs routing migrate --expand --write >out && has_all out "ignores Ipns.DelegatedPublishers" &&
+	json_is ".Problems == []" ipfs routing check --enc=json &&
+	launch_daemon && block=$(put_block delegated) && swarm wait "$block" &&
+	ipfs name publish --allow-delegated --resolve=false "$block" && kill_daemon && ledger_is delegate ".Requests > 0" &&
+	edit_config ".Ipns.DelegatedPublishers += [\"http://127.0.0.1:1\"]" &&
+	ipfs routing check >out && has_all out "warning: Ipns.DelegatedPublishers[1]"
 '
 
 test_done
