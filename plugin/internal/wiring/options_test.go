@@ -1,6 +1,7 @@
 package wiring
 
 import (
+	"sync"
 	"testing"
 
 	"github.com/ipfs/boxo/blockservice"
@@ -12,12 +13,17 @@ import (
 
 type blockingService struct{ blockservice.BlockService }
 
-// Kubo's nopfs plugin, loaded before Herald, blocks content in this way.
-func TestAnEarlierPluginsDecoratorReachesTheNode(t *testing.T) {
+// Kubo's nopfs plugin, loaded before Herald, blocks content in this way. The hook
+// lasts as long as the process, which may repeat the test.
+var registerBlocking = sync.OnceFunc(func() {
 	core.RegisterFXOptionFunc(func(info core.FXNodeInfo) ([]fx.Option, error) {
 		blocking := fx.Decorate(func(s blockservice.BlockService) blockservice.BlockService { return blockingService{s} })
 		return Options(append(info.FXOptions, blocking))
 	})
+})
+
+func TestAnEarlierPluginsDecoratorReachesTheNode(t *testing.T) {
+	registerBlocking()
 	n, err := core.NewNode(t.Context(), &core.BuildCfg{})
 	require.NoError(t, err)
 	defer func() { require.NoError(t, n.Close()) }()
