@@ -17,16 +17,16 @@ bin/ipfs: cmd/ipfs/preload.go
 	$(GO) build -o $@ ./cmd/ipfs
 
 bin/swarm:
-	$(GO) build -o $@ ./internal/cmd/swarm
+	$(GO) build -o $@ ./internal/testkit/cmd/swarm
 
 bin/indexer:
-	$(GO) build -o $@ ./internal/cmd/indexer
+	$(GO) build -o $@ ./internal/testkit/cmd/indexer
 
 bin/httprouter:
-	$(GO) build -o $@ ./internal/cmd/httprouter
+	$(GO) build -o $@ ./internal/testkit/cmd/httprouter
 
 bin/bench:
-	$(GO) build -o $@ ./internal/bench
+	$(GO) build -o $@ ./internal/testkit/cmd/bench
 
 cmd/ipfs/preload.go: preload_list
 	$(GO) run ./internal/cmd/genpreload $< $@
@@ -54,7 +54,7 @@ bench: bin/ipfs bin/swarm bin/bench
 	bin/bench $(BENCH_FLAGS)
 
 simulate:
-	$(GO) test -count=1 -v ./provider/internal/netsim -run SteadyCycles -amino
+	$(GO) test -count=1 -v ./provider/kad/internal/netsim -run SteadyCycles -amino
 
 install: bin/ipfs
 	install -d "$(DESTDIR)$(PREFIX)/bin"

@@ -16,7 +16,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
-	"herald/internal/virtualtime"
+	"herald/internal/testkit/virtualtime"
 	"herald/provider"
 )
 

@@ -8,7 +8,7 @@ import (
 
 	"github.com/multiformats/go-multihash"
 
-	"herald/provider/internal/store"
+	"herald/provider/internal/index"
 )
 
 // Announce sends keys now, and returns when every mandatory destination has
@@ -18,7 +18,7 @@ func (p *Provider) Announce(ctx context.Context, keys ...multihash.Multihash) er
 	ctx, cancel := p.bound(ctx)
 	defer cancel()
 	for _, key := range keys {
-		if err := store.ValidateKey(key); err != nil {
+		if err := index.ValidateKey(key); err != nil {
 			return err
 		}
 	}
@@ -60,7 +60,7 @@ func (p *Provider) ensureQueued(ctx context.Context, keys []Key, mirrors []*driv
 	}
 	for _, e := range entries {
 		if !e.Live() {
-			err = errors.Join(err, p.store.Add(store.Once, []multihash.Multihash{e.Hash}))
+			err = errors.Join(err, p.store.Add(index.Once, []multihash.Multihash{e.Hash}))
 		}
 	}
 	if err != nil || len(mirrors) == 0 {

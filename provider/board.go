@@ -3,8 +3,8 @@ package provider
 import (
 	"time"
 
+	"herald/provider/internal/index"
 	"herald/provider/internal/schedule"
-	"herald/provider/internal/store"
 )
 
 const (
@@ -16,7 +16,7 @@ const (
 )
 
 // cycle returns the schedule in force. Its interval is 0 if there is none.
-func (d *driver) cycle(state *store.State) schedule.Cycle {
+func (d *driver) cycle(state *index.State) schedule.Cycle {
 	interval := d.p.config.Interval
 	if d.Mirror != nil {
 		interval = 0
@@ -36,7 +36,7 @@ func sweepDue(cycle schedule.Cycle, region int, swept, now time.Time) time.Time 
 
 // settleEmptyRegions passes over due regions with nothing to send again, so
 // that their next keys do not look overdue. It returns the resulting state.
-func (d *driver) settleEmptyRegions(now time.Time) *store.State {
+func (d *driver) settleEmptyRegions(now time.Time) *index.State {
 	state := d.cursor.State()
 	cycle := d.cycle(state)
 	if cycle.Interval == 0 {
@@ -61,7 +61,7 @@ func (d *driver) settleEmptyRegions(now time.Time) *store.State {
 }
 
 // board lays out all work. The caller holds mu.
-func (d *driver) board(now time.Time, state *store.State, survey Survey) *schedule.Board {
+func (d *driver) board(now time.Time, state *index.State, survey Survey) *schedule.Board {
 	var board schedule.Board
 	cycle := d.cycle(state)
 	for i := range state.Regions {
@@ -95,7 +95,7 @@ func (d *driver) board(now time.Time, state *store.State, survey Survey) *schedu
 
 // outgrown reports whether a region's keys went to a much smaller network than
 // there is now, and so should not wait for their slot.
-func outgrown(r *store.Region, survey Survey) bool {
+func outgrown(r *index.Region, survey Survey) bool {
 	possible := min(survey.Usable, survey.Replication)
 	return r.Holders > 0 && possible >= 2*r.Holders
 }

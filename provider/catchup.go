@@ -10,8 +10,8 @@ import (
 	"github.com/multiformats/go-multihash"
 	"golang.org/x/sync/errgroup"
 
+	"herald/provider/internal/index"
 	"herald/provider/internal/keyspace"
-	"herald/provider/internal/store"
 )
 
 // These bound how long roots hold up overdue regions.
@@ -94,7 +94,7 @@ func (d *driver) lateRoots(ctx context.Context, roots Walk) ([]Key, error) {
 	for _, e := range entries {
 		region := e.Position.Region()
 		queued := e.Live() && e.Stamp > state.Regions[region].Delivered
-		if queued || unindexed && !e.Live() || e.Flags&store.Kept != 0 && overdue[region] {
+		if queued || unindexed && !e.Live() || e.Flags&index.Kept != 0 && overdue[region] {
 			keys = append(keys, e.Key)
 		}
 	}

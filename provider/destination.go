@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multihash"
 
 	"herald/provider/internal/keyspace"
@@ -36,6 +37,18 @@ type Destination struct {
 	Upkeep func() error
 	// Hidden keeps a helper destination out of reports, statuses and Wait.
 	Hidden bool
+
+	// Strategy names the strategy that selects this destination's keys. Empty
+	// means Config.Strategy.
+	Strategy string
+	// Addrs returns the addresses that the destination's records would carry now.
+	// When they change, earlier receipts no longer count, and the keys are sent
+	// again. It may be nil, and must not block.
+	Addrs func() []multiaddr.Multiaddr
+	// LostAt returns when the destination was last found to lack what it had
+	// confirmed, or the zero time. Earlier receipts no longer count, and the keys
+	// are sent again. It may be nil, and must not block.
+	LostAt func() time.Time
 }
 
 func (d Destination) mandatory() bool {
@@ -64,6 +77,9 @@ type Batch struct {
 	// Patience is how long the batch may take without delaying the schedule.
 	// It is 0 for work that is wanted now.
 	Patience time.Duration
+	// Readdress marks keys that the target holds already, but with old addresses.
+	// A server that keeps addresses per peer needs only one of them.
+	Readdress bool
 }
 
 // Receipt is what a target confirmed of a batch.
@@ -85,6 +101,17 @@ type RetryError struct {
 
 func (e *RetryError) Error() string { return e.Err.Error() }
 func (e *RetryError) Unwrap() error { return e.Err }
+
+// RefusedError names keys that a destination will not take. Target.Deliver
+// returns it together with the Receipt for the rest of the batch. The provider
+// sets those keys aside, and offers them again later.
+type RefusedError struct {
+	Keys []multihash.Multihash
+	Err  error
+}
+
+func (e *RefusedError) Error() string { return e.Err.Error() }
+func (e *RefusedError) Unwrap() error { return e.Err }
 
 // Verifier is a Target or Mirror that can ask the network about a key.
 type Verifier interface {

@@ -6,9 +6,9 @@ import (
 	"sync"
 	"time"
 
+	"herald/internal/signal"
+	"herald/provider/internal/index"
 	"herald/provider/internal/schedule"
-	"herald/provider/internal/signal"
-	"herald/provider/internal/store"
 )
 
 const (
@@ -24,7 +24,7 @@ const (
 type driver struct {
 	Destination
 	p       *Provider
-	cursor  *store.Cursor
+	cursor  *index.Cursor
 	wake    signal.Flag
 	hurry   signal.Flag // someone is waiting for a mirror
 	express express
@@ -48,7 +48,7 @@ type slot struct {
 	futile int
 }
 
-func newDriver(p *Provider, d Destination, cursor *store.Cursor) *driver {
+func newDriver(p *Provider, d Destination, cursor *index.Cursor) *driver {
 	if d.Hidden {
 		cursor.Hide()
 	}

@@ -13,8 +13,8 @@ import (
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/testkit/faultyds"
 	"herald/provider"
-	"herald/provider/internal/faultyds"
 )
 
 // A crash is the datastore as some write left it: during intake, indexing,

@@ -8,8 +8,8 @@ import (
 
 	"github.com/multiformats/go-multihash"
 
+	"herald/provider/internal/index"
 	"herald/provider/internal/keyspace"
-	"herald/provider/internal/store"
 )
 
 const (
@@ -52,7 +52,7 @@ func sendable(keys []Key) []Key {
 	var arena keyspace.Arena
 	var valid []Key
 	for _, key := range keys {
-		if store.ValidateKey(key.Hash) == nil {
+		if index.ValidateKey(key.Hash) == nil {
 			valid = append(valid, arena.Copy(key))
 		}
 	}

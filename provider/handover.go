@@ -8,8 +8,8 @@ import (
 	"github.com/ipfs/go-datastore"
 	"github.com/multiformats/go-multihash"
 
+	"herald/provider/internal/index"
 	"herald/provider/internal/keyspace"
-	"herald/provider/internal/store"
 )
 
 // EachQueued visits the keys that one of the destinations with the given IDs
@@ -17,8 +17,8 @@ import (
 // tells whether the key was asked for by name, and so may be outside the
 // strategy. No Provider may have the datastore open.
 func EachQueued(ctx context.Context, ds datastore.Batching, destinationIDs []string, visit func(key multihash.Multihash, once bool) error) error {
-	return withStore(ctx, ds, destinationIDs, func(s *store.Store) error {
-		var states []*store.State
+	return withStore(ctx, ds, destinationIDs, func(s *index.Store) error {
+		var states []*index.State
 		for _, cursor := range s.Cursors() {
 			if state := cursor.State(); !state.Hidden {
 				states = append(states, state)
@@ -35,8 +35,8 @@ func EachQueued(ctx context.Context, ds datastore.Batching, destinationIDs []str
 					confirmed = delivered
 				}
 			}
-			err := snapshot.Each(ctx, keyspace.Region(region), confirmed+1, func(e store.Entry) error {
-				return visit(arena.Copy(e.Key).Hash, e.Flags&store.Asked != 0)
+			err := snapshot.Each(ctx, keyspace.Region(region), confirmed+1, func(e index.Entry) error {
+				return visit(arena.Copy(e.Key).Hash, e.Flags&index.Asked != 0)
 			})
 			if err != nil {
 				return err
@@ -49,7 +49,7 @@ func EachQueued(ctx context.Context, ds datastore.Batching, destinationIDs []str
 // ClearQueued empties every queue, after its keys were handed to another
 // provider. No Provider may have the datastore open.
 func ClearQueued(ctx context.Context, ds datastore.Batching) error {
-	return withStore(ctx, ds, nil, func(s *store.Store) error {
+	return withStore(ctx, ds, nil, func(s *index.Store) error {
 		for _, cursor := range s.Cursors() {
 			cursor.Clear()
 		}
@@ -58,11 +58,11 @@ func ClearQueued(ctx context.Context, ds datastore.Batching) error {
 }
 
 // withStore opens an existing store with all its keys indexed.
-func withStore(ctx context.Context, ds datastore.Batching, ids []string, use func(*store.Store) error) error {
+func withStore(ctx context.Context, ds datastore.Batching, ids []string, use func(*index.Store) error) error {
 	if exists, err := ds.Has(ctx, VersionKey); err != nil || !exists {
 		return err
 	}
-	s, err := store.Open(ctx, ds, store.Options{Cursors: ids, AllCursors: ids == nil, Now: time.Now})
+	s, err := index.Open(ctx, ds, index.Options{Cursors: ids, AllCursors: ids == nil, Now: time.Now})
 	if err != nil {
 		return err
 	}

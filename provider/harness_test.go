@@ -11,10 +11,10 @@ import (
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
-	"herald/internal/virtualtime"
+	"herald/internal/signal"
+	"herald/internal/testkit/faultyds"
+	"herald/internal/testkit/virtualtime"
 	"herald/provider"
-	"herald/provider/internal/faultyds"
-	"herald/provider/internal/signal"
 )
 
 const (

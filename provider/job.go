@@ -4,10 +4,10 @@ import (
 	"context"
 	"time"
 
+	"herald/internal/signal"
+	"herald/provider/internal/index"
 	"herald/provider/internal/keyspace"
 	"herald/provider/internal/schedule"
-	"herald/provider/internal/signal"
-	"herald/provider/internal/store"
 )
 
 // batchAttempts is how often a job offers a batch before it gives up what it
@@ -18,7 +18,7 @@ const batchAttempts = 5
 type job struct {
 	schedule.Job
 	driver   *driver
-	claim    *store.Claim
+	claim    *index.Claim
 	cancel   context.CancelFunc
 	patience time.Duration
 	forced   bool

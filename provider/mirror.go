@@ -8,9 +8,9 @@ import (
 
 	"github.com/multiformats/go-multihash"
 
+	"herald/provider/internal/index"
 	"herald/provider/internal/keyspace"
 	"herald/provider/internal/schedule"
-	"herald/provider/internal/store"
 )
 
 // A mirror would take the keys that a rebuilt index still lacks for removed.
@@ -63,7 +63,7 @@ func (d *driver) runMirror() {
 
 // mayHoldKeys reports whether the mirror has anything to lose.
 func (d *driver) mayHoldKeys() bool {
-	delivered := func(r store.Region) bool { return r.Delivered > 0 }
+	delivered := func(r index.Region) bool { return r.Delivered > 0 }
 	return !d.p.config.Resume || slices.ContainsFunc(d.cursor.State().Regions[:], delivered)
 }
 
@@ -110,14 +110,14 @@ func (d *driver) syncMirror() (stamp uint64, ok bool, pause time.Duration) {
 	return claim.Stamp, true, d.SyncInterval
 }
 
-type view struct{ snapshot *store.Snapshot }
+type view struct{ snapshot *index.Snapshot }
 
 func (v view) Stamp() uint64    { return v.snapshot.Stamp }
 func (v view) Removals() uint64 { return v.snapshot.Removed }
 
 func (v view) Each(ctx context.Context, from uint64, visit func(multihash.Multihash, uint64) error) error {
 	var arena keyspace.Arena
-	return v.snapshot.Each(ctx, keyspace.Prefix{}, from, func(e store.Entry) error {
+	return v.snapshot.Each(ctx, keyspace.Prefix{}, from, func(e index.Entry) error {
 		return visit(arena.Copy(e.Key).Hash, e.Stamp)
 	})
 }

@@ -11,29 +11,29 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/multiformats/go-multihash"
 
+	"herald/provider/internal/index"
 	"herald/provider/internal/keyspace"
-	"herald/provider/internal/store"
 )
 
 var log = logging.Logger("herald/provider")
 
 // FormatVersion is the version of the stored format.
-const FormatVersion = store.Version
+const FormatVersion = index.Version
 
 var (
 	// VersionKey holds the format version, as decimal text, in Config.Datastore.
-	VersionKey = store.VersionKey
+	VersionKey = index.VersionKey
 	// ErrClosed is returned after Close.
-	ErrClosed = store.ErrClosed
+	ErrClosed = index.ErrClosed
 )
 
 // ValidateKey refuses a multihash that no DHT server would take.
-func ValidateKey(key multihash.Multihash) error { return store.ValidateKey(key) }
+func ValidateKey(key multihash.Multihash) error { return index.ValidateKey(key) }
 
 // Provider announces keys and keeps them announced.
 type Provider struct {
 	config  Config
-	store   *store.Store
+	store   *index.Store
 	drivers []*driver
 	walker  *walker
 	began   time.Time
@@ -55,12 +55,12 @@ func New(ctx context.Context, config Config) (*Provider, error) {
 		config.Now = time.Now
 	}
 	p := &Provider{config: config, began: time.Now()}
-	options := store.Options{Identity: config.Identity, Discard: !config.Resume, Now: p.now}
+	options := index.Options{Identity: config.Identity, Discard: !config.Resume, Now: p.now}
 	for _, d := range config.Destinations {
 		options.Cursors = append(options.Cursors, d.ID)
 	}
 	var err error
-	if p.store, err = store.Open(ctx, config.Datastore, options); err != nil {
+	if p.store, err = index.Open(ctx, config.Datastore, options); err != nil {
 		return nil, err
 	}
 	p.ctx, p.stop = context.WithCancel(context.Background())
@@ -146,15 +146,15 @@ func (p *Provider) StartProviding(force bool, keys ...multihash.Multihash) error
 	case p.config.Interval == 0:
 		return p.ProvideOnce(keys...)
 	case force:
-		return p.ask(store.Force, keys)
+		return p.ask(index.Force, keys)
 	}
-	return p.store.Add(store.Keep, keys)
+	return p.store.Add(index.Keep, keys)
 }
 
 // ProvideOnce queues the keys without keeping them.
-func (p *Provider) ProvideOnce(keys ...multihash.Multihash) error { return p.ask(store.Once, keys) }
+func (p *Provider) ProvideOnce(keys ...multihash.Multihash) error { return p.ask(index.Once, keys) }
 
-func (p *Provider) ask(op store.Op, keys []multihash.Multihash) error {
+func (p *Provider) ask(op index.Op, keys []multihash.Multihash) error {
 	for _, d := range p.drivers {
 		d.express.forget(keys)
 	}
@@ -165,7 +165,7 @@ func (p *Provider) ask(op store.Op, keys []multihash.Multihash) error {
 // them: each goes out at its region's next slot. The first walk must not
 // come before, or it queues them.
 func (p *Provider) Adopt(ctx context.Context, keys ...multihash.Multihash) error {
-	return errors.Join(p.store.Add(store.Adopt, keys), p.store.Sync(ctx))
+	return errors.Join(p.store.Add(index.Adopt, keys), p.store.Sync(ctx))
 }
 
 // Sync makes the keys accepted so far durable. It is free if they are.
@@ -239,7 +239,7 @@ func locate(hashes []multihash.Multihash) []Key {
 }
 
 // find returns the entries of the keys, once all accepted keys are indexed.
-func (p *Provider) find(ctx context.Context, keys []Key) ([]store.Entry, error) {
+func (p *Provider) find(ctx context.Context, keys []Key) ([]index.Entry, error) {
 	if err := p.store.Drain(ctx); err != nil {
 		return nil, err
 	}

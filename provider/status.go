@@ -8,8 +8,8 @@ import (
 
 	"github.com/multiformats/go-multihash"
 
+	"herald/provider/internal/index"
 	"herald/provider/internal/schedule"
-	"herald/provider/internal/store"
 )
 
 // State is where a key stands with one destination.
@@ -63,7 +63,7 @@ func (p *Provider) Status(ctx context.Context, keys []multihash.Multihash) ([][]
 
 // ledger is a destination's progress at one moment.
 type ledger struct {
-	*store.State
+	*index.State
 	express *express
 	cycle   schedule.Cycle
 	now     time.Time
@@ -85,13 +85,13 @@ func (d *driver) ledger() ledger {
 	return l
 }
 
-func (l ledger) status(e store.Entry) KeyStatus {
+func (l ledger) status(e index.Entry) KeyStatus {
 	if !e.Live() {
 		return KeyStatus{State: StateNotCovered}
 	}
 	region := e.Position.Region()
 	r := &l.Regions[region]
-	kept := e.Flags&store.Kept != 0
+	kept := e.Flags&index.Kept != 0
 	var status KeyStatus
 	if kept && l.cycle.Interval > 0 {
 		status.Next = sweepDue(l.cycle, region, r.SweptAt, l.now)
@@ -108,7 +108,7 @@ func (l ledger) status(e store.Entry) KeyStatus {
 	case e.Stamp > r.DeliveredAfter:
 		status.State, status.Last = StateProvided, r.DeliveredAt
 	default:
-		status.State, status.Last = StateProvided, earlier(store.StampTime(e.Stamp), r.DeliveredAt)
+		status.State, status.Last = StateProvided, earlier(index.StampTime(e.Stamp), r.DeliveredAt)
 		if e.Stamp > r.Swept {
 			status.Last = later(status.Last, r.SweptAt)
 		}
@@ -147,7 +147,7 @@ var ErrCannotVerify = errors.New("this destination cannot be asked")
 func (p *Provider) Verify(ctx context.Context, destination string, key multihash.Multihash) (holders, asked int, err error) {
 	ctx, cancel := p.bound(ctx)
 	defer cancel()
-	if err := store.ValidateKey(key); err != nil {
+	if err := index.ValidateKey(key); err != nil {
 		return 0, 0, err
 	}
 	for _, d := range p.drivers {

@@ -9,8 +9,8 @@ import (
 
 	"github.com/multiformats/go-multihash"
 
-	"herald/provider/internal/signal"
-	"herald/provider/internal/store"
+	"herald/internal/signal"
+	"herald/provider/internal/index"
 )
 
 // waitPoll is how often Wait looks at the progress.
@@ -65,7 +65,7 @@ func (p *Provider) waitForKeys(ctx context.Context, keys []Key, progress func(in
 	if err != nil {
 		return err
 	}
-	lacking := map[*driver][]store.Entry{}
+	lacking := map[*driver][]index.Entry{}
 	return p.poll(ctx, progress, p.awaitedDrivers, func(d *driver) (int, error) {
 		before, seen := lacking[d]
 		if !seen {
@@ -105,7 +105,7 @@ func (p *Provider) awaitedDrivers() []*driver {
 
 // waitable returns the entries of keys that are all provided or on their way.
 // Those that would wait for their region's slot are queued.
-func (p *Provider) waitable(ctx context.Context, keys []Key) ([]store.Entry, error) {
+func (p *Provider) waitable(ctx context.Context, keys []Key) ([]index.Entry, error) {
 	entries, err := p.find(ctx, keys)
 	if err != nil {
 		return nil, err
@@ -156,7 +156,7 @@ func (p *Provider) awaitWalk(ctx context.Context) error {
 }
 
 // lacking returns the entries that have no receipt yet.
-func (d *driver) lacking(entries []store.Entry) (rest []store.Entry) {
+func (d *driver) lacking(entries []index.Entry) (rest []index.Entry) {
 	ledger := d.ledger()
 	for _, e := range entries {
 		if ledger.status(e).State != StateProvided {
@@ -174,7 +174,7 @@ func (p *Provider) waitForQueue(ctx context.Context, progress func(int), undistu
 		return err
 	}
 	stamp, began := p.store.Summary().Stamp, p.now()
-	initial := map[*driver]*store.State{}
+	initial := map[*driver]*index.State{}
 	for _, d := range p.drivers {
 		initial[d] = d.cursor.State()
 	}

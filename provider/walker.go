@@ -9,9 +9,9 @@ import (
 
 	"github.com/multiformats/go-multihash"
 
-	"herald/provider/internal/seal"
-	"herald/provider/internal/signal"
-	"herald/provider/internal/store"
+	"herald/internal/checksum"
+	"herald/internal/signal"
+	"herald/provider/internal/index"
 )
 
 const (
@@ -133,7 +133,7 @@ func (w *walker) reconcile(ctx context.Context, strategy Walk) error {
 		return strategy(ctx, func(key multihash.Multihash) error {
 			mu.Lock()
 			defer mu.Unlock()
-			if store.ValidateKey(key) != nil {
+			if index.ValidateKey(key) != nil {
 				refused++
 			} else if stored == nil {
 				stored = walk.Add(ctx, key)
@@ -142,7 +142,7 @@ func (w *walker) reconcile(ctx context.Context, strategy Walk) error {
 		})
 	})
 	if refused > 0 {
-		log.Warnf("%d keys of the strategy cannot be announced: a multihash must be 1 to %d bytes long", refused, store.MaxKeyLength)
+		log.Warnf("%d keys of the strategy cannot be announced: a multihash must be 1 to %d bytes long", refused, index.MaxKeyLength)
 	}
 	switch {
 	case stored != nil:
@@ -157,14 +157,14 @@ func (w *walker) reconcile(ctx context.Context, strategy Walk) error {
 }
 
 // spare returns the test of whether a key asked for by name is still needed.
-func (p *Provider) spare() func(store.Entry) bool {
+func (p *Provider) spare() func(index.Entry) bool {
 	now := p.now()
 	drivers := p.awaitedDrivers()
-	var states []*store.State
+	var states []*index.State
 	for _, d := range drivers {
 		states = append(states, d.cursor.State())
 	}
-	return func(e store.Entry) bool {
+	return func(e index.Entry) bool {
 		var delivered time.Time
 		for _, state := range states {
 			r := &state.Regions[e.Position.Region()]
@@ -173,7 +173,7 @@ func (p *Provider) spare() func(store.Entry) bool {
 			}
 			delivered = later(delivered, r.DeliveredAt)
 		}
-		asked := store.StampTime(e.Stamp)
+		asked := index.StampTime(e.Stamp)
 		if asked.After(now) { // stamps never go back, though the clock did
 			asked = delivered
 		}
@@ -192,5 +192,5 @@ func (w *walker) rebuilding() bool {
 func (w *walker) failedToRebuild() bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return w.failure != nil && !errors.Is(w.failure, store.ErrReset) && !errors.Is(w.failure, seal.ErrDamaged)
+	return w.failure != nil && !errors.Is(w.failure, index.ErrReset) && !errors.Is(w.failure, checksum.ErrDamaged)
 }

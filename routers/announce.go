@@ -9,6 +9,7 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"herald/configschema"
+	"herald/internal/signal"
 	"herald/provider"
 	"herald/routers/internal/lookup"
 )
@@ -82,7 +83,7 @@ func (t *Tree) awaitOptional(ctx context.Context, p *provider.Provider, key mult
 	began := time.Now()
 	for _, l := range t.leaves {
 		for l.working() && !l.holds(ctx, p, key) && (l.patience() == 0 || time.Since(began) < l.patience()) {
-			if !lookup.Sleep(ctx, announcePoll) {
+			if !signal.Sleep(ctx, announcePoll) {
 				return ctx.Err()
 			}
 		}

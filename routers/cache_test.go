@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"herald/configschema"
-	"herald/internal/virtualtime"
+	"herald/internal/testkit/virtualtime"
 	"herald/routers"
 )
 

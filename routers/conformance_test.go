@@ -15,7 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"herald/configschema"
-	"herald/internal/testrouter"
+	"herald/internal/testkit/testrouter"
 	"herald/routers"
 	"herald/routers/builtin"
 	"herald/routers/routertest"

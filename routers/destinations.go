@@ -10,8 +10,8 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"herald/configschema"
+	"herald/internal/signal"
 	"herald/provider"
-	"herald/routers/internal/lookup"
 )
 
 // openDestinations asks the router for its destinations, and wraps them so that
@@ -43,7 +43,7 @@ func (l *leaf) openDestinations(mandatory func() bool, takenIDs map[string]bool)
 
 // deliver runs one delivery after a delay.
 func (l *leaf) deliver(ctx context.Context, delay time.Duration, run func() error) error {
-	if !lookup.Sleep(ctx, delay) {
+	if !signal.Sleep(ctx, delay) {
 		return context.Cause(ctx)
 	}
 	began := time.Now()

@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"herald/configschema"
-	"herald/internal/virtualtime"
+	"herald/internal/testkit/virtualtime"
 )
 
 const second = time.Second

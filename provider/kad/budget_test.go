@@ -11,7 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/stretchr/testify/require"
 
-	"herald/internal/testswarm"
+	"herald/internal/testkit/testswarm"
 	"herald/provider/kad"
 )
 

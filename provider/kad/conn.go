@@ -15,9 +15,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multihash"
 
-	"herald/provider/internal/courier"
 	"herald/provider/internal/keyspace"
-	"herald/provider/internal/wire"
+	"herald/provider/kad/internal/sender"
+	"herald/provider/kad/internal/wire"
 )
 
 const (
@@ -55,13 +55,13 @@ type window struct {
 	expect    []wire.Expectation
 }
 
-func (c *conn) Exchange(ctx context.Context, request courier.Request) (courier.Reply, error) {
+func (c *conn) Exchange(ctx context.Context, request sender.Request) (sender.Reply, error) {
 	dialer := c.network.config.Dialer
 	size := min(dialer.windowBytes, shortRecordBytes*len(request.Announce))
 	if size > 0 && !c.urgent {
 		landed, err := dialer.flight.board(ctx, size)
 		if err != nil {
-			return courier.Reply{}, err
+			return sender.Reply{}, err
 		}
 		defer landed()
 	}
@@ -69,22 +69,22 @@ func (c *conn) Exchange(ctx context.Context, request courier.Request) (courier.R
 	defer pool.Put(buffer)
 	w, err := c.compose(buffer[:0], request)
 	if err != nil {
-		return courier.Reply{}, err
+		return sender.Reply{}, err
 	}
 	if err := dialer.upload.wait(ctx, len(w.frames), c.urgent); err != nil {
-		return courier.Reply{}, err
+		return sender.Reply{}, err
 	}
 
 	began := time.Now()
 	replies, err := c.roundTrip(ctx, w, began.Add(request.Timeout))
-	reply := courier.Reply{Taken: w.taken, Took: time.Since(began)}
+	reply := sender.Reply{Taken: w.taken, Took: time.Since(began)}
 	if err != nil {
 		c.dropStream()
-		if err = classify(err); !w.refusable || !errors.Is(err, courier.ErrReset) || ctx.Err() != nil {
-			return courier.Reply{}, err
+		if err = classify(err); !w.refusable || !errors.Is(err, sender.ErrReset) || ctx.Err() != nil {
+			return sender.Reply{}, err
 		}
 		// Only a server that still answers has refused the key rather than failed.
-		reply, err = c.Exchange(ctx, courier.Request{Find: request.Find, Timeout: request.Timeout})
+		reply, err = c.Exchange(ctx, sender.Request{Find: request.Find, Timeout: request.Timeout})
 		reply.Taken, reply.Absent, reply.Took = w.taken, true, time.Since(began)
 		return reply, err
 	}
@@ -96,7 +96,7 @@ func (c *conn) Exchange(ctx context.Context, request courier.Request) (courier.R
 	return reply, nil
 }
 
-func (c *conn) compose(frames []byte, request courier.Request) (w window, err error) {
+func (c *conn) compose(frames []byte, request sender.Request) (w window, err error) {
 	config := &c.network.config
 	w.frames = frames
 	ask := func(kind pb.Message_MessageType, key, value []byte) {
@@ -199,14 +199,14 @@ func (c *conn) roundTrip(ctx context.Context, w window, deadline time.Time) ([]w
 }
 
 func classify(err error) error {
-	cause := courier.ErrReset
+	cause := sender.ErrReset
 	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() {
-		cause = courier.ErrTimeout
+		cause = sender.ErrTimeout
 	}
 	if errors.Is(err, wire.ErrMalformed) {
-		cause = courier.ErrReply
+		cause = sender.ErrReply
 	} else if errors.Is(err, network.ErrResourceLimitExceeded) {
-		cause = courier.ErrLocal
+		cause = sender.ErrLocal
 	}
 	return fmt.Errorf("%w: %w", cause, err)
 }

@@ -13,8 +13,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"herald/provider/internal/courier"
-	"herald/provider/internal/peermap"
+	"herald/provider/kad/internal/peermap"
+	"herald/provider/kad/internal/sender"
 )
 
 // DefaultMaxDialsPerSecond reaches a thousand servers in ten seconds.
@@ -92,7 +92,7 @@ type lease struct {
 	release func()
 }
 
-func (d *Dialer) lease(ctx context.Context, server peermap.Contact, options courier.OpenOptions) (*lease, error) {
+func (d *Dialer) lease(ctx context.Context, server peermap.Contact, options sender.OpenOptions) (*lease, error) {
 	place, err := d.takePlace(ctx, options.Urgent)
 	if err != nil {
 		return nil, err
@@ -136,7 +136,7 @@ func (d *Dialer) takePlace(ctx context.Context, urgent bool) (chan struct{}, err
 }
 
 // connect dials unless the server is connected, or joins a dial under way.
-func (d *Dialer) connect(ctx context.Context, l *link, server peermap.Contact, options courier.OpenOptions) error {
+func (d *Dialer) connect(ctx context.Context, l *link, server peermap.Contact, options sender.OpenOptions) error {
 	for arrived := time.Now(); ; {
 		attempt, mine, err := d.awaitTurn(ctx, l, arrived, options.Urgent)
 		if attempt == nil {
@@ -188,7 +188,7 @@ func (d *Dialer) dial(ctx context.Context, server peermap.Contact, timeout time.
 	case err == nil:
 		return nil
 	case errors.Is(err, network.ErrResourceLimitExceeded), errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE):
-		return fmt.Errorf("%w: %w", courier.ErrLocal, err)
+		return fmt.Errorf("%w: %w", sender.ErrLocal, err)
 	}
-	return fmt.Errorf("%w: %w", courier.ErrDial, err)
+	return fmt.Errorf("%w: %w", sender.ErrDial, err)
 }

@@ -3,4 +3,4 @@ package kad
 import "context"
 
 // CheckBlockade does now what the DHT does each blockadePeriod.
-func (d *DHT) CheckBlockade(ctx context.Context) { d.courier.CheckBlockade(ctx) }
+func (d *DHT) CheckBlockade(ctx context.Context) { d.sender.CheckBlockade(ctx) }

@@ -20,7 +20,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"google.golang.org/protobuf/encoding/protodelim"
 
-	"herald/internal/testswarm"
+	"herald/internal/testkit/testswarm"
 	"herald/provider/kad"
 )
 

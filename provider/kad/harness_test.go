@@ -15,7 +15,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
-	"herald/internal/testswarm"
+	"herald/internal/testkit/testswarm"
 	"herald/provider"
 	"herald/provider/kad"
 )

@@ -10,7 +10,7 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 
 	"herald/provider/internal/keyspace"
-	"herald/provider/internal/peermap"
+	"herald/provider/kad/internal/peermap"
 )
 
 const (

@@ -19,9 +19,9 @@ import (
 	"github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multihash"
 
+	"herald/internal/signal"
 	"herald/provider"
-	"herald/provider/internal/courier"
-	"herald/provider/internal/signal"
+	"herald/provider/kad/internal/sender"
 )
 
 var log = logging.Logger("herald/provider")
@@ -81,9 +81,9 @@ func ConfigFor(d *dht.IpfsDHT, protocol protocol.ID) Config {
 
 // DHT is a provider.Network and a provider.Verifier.
 type DHT struct {
-	config  Config
-	courier *courier.Courier
-	close   func() error
+	config Config
+	sender *sender.Sender
+	close  func() error
 }
 
 // New loads the peer map. Close the DHT after the provider that uses it.
@@ -94,7 +94,7 @@ func New(ctx context.Context, config Config) (*DHT, error) {
 	case config.Replication < 1 || config.ConnsPerWorker < 1 || config.SendTimeout <= 0:
 		return nil, errors.New("a DHT destination's replication, connections per worker and send timeout must be positive")
 	}
-	d := &DHT{config: config, courier: courier.New(courier.Config{
+	d := &DHT{config: config, sender: sender.New(sender.Config{
 		Network:       &hostNetwork{config: config},
 		Self:          config.Dialer.host.ID(),
 		Replication:   config.Replication,
@@ -122,8 +122,8 @@ const blockadePeriod = time.Minute
 
 func (d *DHT) watchDials(ctx context.Context) {
 	for logged := false; signal.Sleep(ctx, blockadePeriod); {
-		d.courier.CheckBlockade(ctx)
-		err := d.courier.Blockade()
+		d.sender.CheckBlockade(ctx)
+		err := d.sender.Blockade()
 		if err != nil && !logged && ctx.Err() == nil {
 			log.Errorf("%s: %v", d.config.Protocol, err)
 		}
@@ -140,7 +140,7 @@ func (d *DHT) Close() error { return d.close() }
 func (d *DHT) Destinations(name string, mandatory func() bool) []provider.Destination {
 	id := string(d.config.Protocol)
 	return []provider.Destination{
-		{Name: name, ID: id, Target: d, Mandatory: mandatory, Upkeep: d.courier.Blockade},
+		{Name: name, ID: id, Target: d, Mandatory: mandatory, Upkeep: d.sender.Blockade},
 		{Name: name + " (own records)", ID: id + " self", Target: loneServer{d, mandatory}, Hidden: true},
 	}
 }
@@ -149,7 +149,7 @@ var errNoAddress = errors.New("the node has no address that this DHT accepts")
 
 // Ready implements provider.Target.
 func (d *DHT) Ready() error {
-	if err := d.courier.Ready(); err != nil {
+	if err := d.sender.Ready(); err != nil {
 		return err
 	}
 	if len(d.config.Addrs()) == 0 {
@@ -160,13 +160,13 @@ func (d *DHT) Ready() error {
 
 // Deliver implements provider.Target.
 func (d *DHT) Deliver(ctx context.Context, batch provider.Batch) (provider.Receipt, error) {
-	receipt, err := d.courier.Deliver(ctx, batch)
+	receipt, err := d.sender.Deliver(ctx, batch)
 	if err == nil && receipt.Holders == 0 {
 		log.Errorf("every server of %s refused a key that is not a sha2-256 hash, so it cannot be found there", d.config.Protocol)
 	}
 	if err == nil && d.serving() {
 		// The receipts stand, so a failure here is no reason to send all again.
-		if err := d.storeLocal(ctx, d.courier.OwnShare(batch.Keys)); err != nil && ctx.Err() == nil {
+		if err := d.storeLocal(ctx, d.sender.OwnShare(batch.Keys)); err != nil && ctx.Err() == nil {
 			log.Warnf("storing the node's own records: %v", err)
 		}
 	}
@@ -175,12 +175,12 @@ func (d *DHT) Deliver(ctx context.Context, batch provider.Batch) (provider.Recei
 
 // Verify implements provider.Verifier.
 func (d *DHT) Verify(ctx context.Context, key multihash.Multihash) (holders, asked int, err error) {
-	return d.courier.Verify(ctx, key)
+	return d.sender.Verify(ctx, key)
 }
 
 // Survey implements provider.Network.
 func (d *DHT) Survey() provider.Survey {
-	survey := d.courier.Survey()
+	survey := d.sender.Survey()
 	survey.RecordLifetime, survey.Bottleneck = d.config.RecordLifetime, d.config.Dialer.bottleneck()
 	return survey
 }
@@ -207,7 +207,7 @@ type loneServer struct {
 var errNotAlone = errors.New("the node is not the only server")
 
 func (l loneServer) Ready() error {
-	if l.mandatory != nil && !l.mandatory() || !l.dht.courier.Alone() || !l.dht.serving() {
+	if l.mandatory != nil && !l.mandatory() || !l.dht.sender.Alone() || !l.dht.serving() {
 		return errNotAlone
 	}
 	return nil

@@ -9,7 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"herald/provider/internal/signal"
+	"herald/internal/signal"
 )
 
 const (

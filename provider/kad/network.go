@@ -11,15 +11,15 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"herald/provider/internal/courier"
-	"herald/provider/internal/peermap"
-	"herald/provider/internal/wire"
+	"herald/provider/kad/internal/peermap"
+	"herald/provider/kad/internal/sender"
+	"herald/provider/kad/internal/wire"
 )
 
 // templateLife is how soon records carry a changed address.
 const templateLife = 100 * time.Millisecond
 
-// hostNetwork is a courier.Network on a libp2p host.
+// hostNetwork is a sender.Network on a libp2p host.
 type hostNetwork struct {
 	config Config
 
@@ -28,12 +28,12 @@ type hostNetwork struct {
 	made        time.Time
 }
 
-func (n *hostNetwork) Seeds() []courier.Seed {
+func (n *hostNetwork) Seeds() []sender.Seed {
 	h := n.config.Dialer.host
 	ids := n.config.Seeds()
-	seeds := make([]courier.Seed, len(ids))
+	seeds := make([]sender.Seed, len(ids))
 	for i, id := range ids {
-		seeds[i] = courier.Seed{
+		seeds[i] = sender.Seed{
 			ID:        id,
 			Connected: h.Network().Connectedness(id) == network.Connected,
 			Addrs:     func() []string { return packAddrs(slices.DeleteFunc(h.Peerstore().Addrs(id), isRelayed)) },
@@ -42,7 +42,7 @@ func (n *hostNetwork) Seeds() []courier.Seed {
 	return seeds
 }
 
-func (n *hostNetwork) Open(ctx context.Context, server peermap.Contact, options courier.OpenOptions) (courier.Conn, error) {
+func (n *hostNetwork) Open(ctx context.Context, server peermap.Contact, options sender.OpenOptions) (sender.Conn, error) {
 	dialer := n.config.Dialer
 	lease, err := dialer.lease(ctx, server, options)
 	if err != nil {
@@ -51,7 +51,7 @@ func (n *hostNetwork) Open(ctx context.Context, server peermap.Contact, options 
 	// A server may have been named at one address and reached at another.
 	if allowed := n.config.QueryFilter; allowed != nil && !allowed(dialer.host.Peerstore().PeerInfo(server.ID)) {
 		lease.release()
-		return nil, fmt.Errorf("%w: the query filter refuses %s", courier.ErrDial, server.ID)
+		return nil, fmt.Errorf("%w: the query filter refuses %s", sender.ErrDial, server.ID)
 	}
 	return &conn{network: n, lease: lease, server: server.ID, urgent: options.Urgent, dialect: n.dialectOf(server.ID)}, nil
 }
@@ -62,10 +62,10 @@ func (n *hostNetwork) templates() (full, short wire.Template, err error) {
 	if time.Since(n.made) > templateLife {
 		addrs := n.config.Addrs()
 		if len(addrs) == 0 {
-			return nil, nil, fmt.Errorf("%w: %w", courier.ErrLocal, errNoAddress)
+			return nil, nil, fmt.Errorf("%w: %w", sender.ErrLocal, errNoAddress)
 		}
 		if n.full, n.short, err = wire.NewTemplates(n.config.Dialer.host.ID(), addrs); err != nil {
-			return nil, nil, fmt.Errorf("%w: %w", courier.ErrLocal, err)
+			return nil, nil, fmt.Errorf("%w: %w", sender.ErrLocal, err)
 		}
 		n.made = time.Now()
 	}

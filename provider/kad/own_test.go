@@ -10,7 +10,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
-	"herald/internal/testswarm"
+	"herald/internal/testkit/testswarm"
 )
 
 func (n *node) holdsOwnRecord(t *testing.T, key multihash.Multihash) bool {

@@ -9,10 +9,10 @@ import (
 	"github.com/ipfs/go-datastore"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"herald/internal/checksum"
+	"herald/internal/signal"
 	"herald/provider/internal/keyspace"
-	"herald/provider/internal/peermap"
-	"herald/provider/internal/seal"
-	"herald/provider/internal/signal"
+	"herald/provider/kad/internal/peermap"
 )
 
 // savePeriod is how much of the peer map a crash can lose.
@@ -36,8 +36,8 @@ func (d *DHT) loadMap(ctx context.Context) error {
 		return nil
 	}
 	for region := range keyspace.Regions {
-		stored, err := seal.GetJSON[[]storedServer](ctx, d.config.Datastore, regionKey(region))
-		if err != nil && !errors.Is(err, datastore.ErrNotFound) && !errors.Is(err, seal.ErrDamaged) {
+		stored, err := checksum.GetJSON[[]storedServer](ctx, d.config.Datastore, regionKey(region))
+		if err != nil && !errors.Is(err, datastore.ErrNotFound) && !errors.Is(err, checksum.ErrDamaged) {
 			return err
 		}
 		var records []peermap.Record
@@ -51,7 +51,7 @@ func (d *DHT) loadMap(ctx context.Context) error {
 				})
 			}
 		}
-		d.courier.Restore(records)
+		d.sender.Restore(records)
 	}
 	return nil
 }
@@ -65,7 +65,7 @@ func (d *DHT) keepMap(ctx context.Context) {
 }
 
 func (d *DHT) saveMap(ctx context.Context) error {
-	changes := d.courier.Tidy()
+	changes := d.sender.Tidy()
 	if d.config.Datastore == nil || len(changes) == 0 {
 		return nil
 	}
@@ -78,7 +78,7 @@ func (d *DHT) saveMap(ctx context.Context) error {
 		for i, r := range records {
 			stored[i] = storedServer{ID: []byte(r.ID), Addrs: unpackAddrs(r.Addrs), Heard: r.Heard, Answered: r.Answered, Failures: r.Failures, FailedAt: r.FailedAt}
 		}
-		if err := seal.PutJSON(ctx, batch, regionKey(region), stored); err != nil {
+		if err := checksum.PutJSON(ctx, batch, regionKey(region), stored); err != nil {
 			return err
 		}
 	}

@@ -8,7 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"herald/internal/testswarm"
+	"herald/internal/testkit/testswarm"
 )
 
 func TestKeysReachTheClosestServers(t *testing.T) {

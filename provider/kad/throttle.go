@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sync/semaphore"
 	"golang.org/x/time/rate"
 
-	"herald/provider/internal/signal"
+	"herald/internal/signal"
 )
 
 // throttle holds a rate. Ordinary callers pass a turnstile one at a time, so an

@@ -7,7 +7,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"herald/internal/virtualtime"
+	"herald/internal/testkit/virtualtime"
 )
 
 func TestNoSecondExceedsTheRateAndUrgentCallersPass(t *testing.T) {

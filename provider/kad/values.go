@@ -33,7 +33,7 @@ func (d *DHT) PutValues(ctx context.Context, records []Value) ([]int, error) {
 		values[record.Key] = record.Data
 	}
 	slices.SortFunc(keys, keyspace.Compare)
-	held, err := d.courier.Put(ctx, keys, values)
+	held, err := d.sender.Put(ctx, keys, values)
 	if err != nil {
 		return nil, err
 	}
@@ -47,4 +47,4 @@ func (d *DHT) PutValues(ctx context.Context, records []Value) ([]int, error) {
 
 // ReadyForValues returns why PutValues cannot work now, or nil. Unlike provider
 // records, values need no address of this node.
-func (d *DHT) ReadyForValues() error { return d.courier.Ready() }
+func (d *DHT) ReadyForValues() error { return d.sender.Ready() }

@@ -16,6 +16,7 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 
 	"herald/configschema"
+	"herald/internal/signal"
 )
 
 const (
@@ -87,14 +88,14 @@ func (r *router) startJoining(ctx context.Context) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, firstJoinWait)
 	defer cancel()
-	for len(known) > 0 && r.kad.RoutingTable().Size() == 0 && sleep(ctx, firstJoinWait/200) {
+	for len(known) > 0 && r.kad.RoutingTable().Size() == 0 && signal.Sleep(ctx, firstJoinWait/200) {
 	}
 }
 
 func (r *router) keepJoined(ctx context.Context, id peer.ID, joins chan struct{}) {
 	var tried time.Time
 	failures := 0
-	for pause := time.Duration(0); sleep(ctx, pause); pause = firstRedial {
+	for pause := time.Duration(0); signal.Sleep(ctx, pause); pause = firstRedial {
 		wait := min(firstRedial<<min(failures, 10)/2, lastRedial)
 		if !r.needs(id) {
 			wait = settledVisit

@@ -13,6 +13,8 @@ import (
 	"github.com/libp2p/go-libp2p-kbucket/peerdiversity"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"herald/internal/signal"
 )
 
 // The accelerated client is built on kad-dht's crawler and not on its FullRT,
@@ -107,7 +109,7 @@ func (r *router) crawledClosest(key string, count int) (ids []peer.ID) {
 func (r *router) keepCrawling(ctx context.Context) {
 	var crawled time.Time
 	found := 0
-	for pause := time.Duration(0); sleep(ctx, pause); pause = crawlPoll {
+	for pause := time.Duration(0); signal.Sleep(ctx, pause); pause = crawlPoll {
 		age := time.Since(crawled)
 		due := age >= crawlInterval || age >= lastRedial && 2*r.atlas.size() <= found
 		if !due || r.kad.RoutingTable().Size() == 0 {

@@ -24,7 +24,7 @@ import (
 	"google.golang.org/protobuf/encoding/protodelim"
 
 	"herald/configschema"
-	"herald/internal/testswarm"
+	"herald/internal/testkit/testswarm"
 	"herald/routers"
 	"herald/routers/routertest"
 )

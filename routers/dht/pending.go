@@ -7,6 +7,8 @@ import (
 
 	kbucket "github.com/libp2p/go-libp2p-kbucket"
 	"github.com/libp2p/go-libp2p/core/peer"
+
+	"herald/internal/signal"
 )
 
 // offerCandidate names a server that may find its bucket full. It never blocks.
@@ -76,7 +78,7 @@ func (r *router) awaitPlace(ctx context.Context, candidate peer.ID) bool {
 				return r.noteAnswer(candidate)
 			}
 		}
-		if !sleep(ctx, min(time.Second, r.pendingTimeout/10)) {
+		if !signal.Sleep(ctx, min(time.Second, r.pendingTimeout/10)) {
 			return false
 		}
 	}

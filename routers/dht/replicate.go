@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/proto"
 
+	"herald/internal/signal"
 	"herald/routers/dht/internal/storage"
 )
 
@@ -21,7 +22,7 @@ const replicationWorkers = 4
 
 // keepReplicating starts a pass one interval after the last has ended.
 func (r *router) keepReplicating(ctx context.Context, values datastore.Datastore) {
-	for sleep(ctx, r.replicationInterval) {
+	for signal.Sleep(ctx, r.replicationInterval) {
 		if err := r.replicateAll(ctx, values); err != nil && ctx.Err() == nil {
 			log.Errorf("router %q: reading the value records to replicate: %v", r.name, err)
 		}
@@ -45,7 +46,7 @@ func (r *router) replicateAll(ctx context.Context, values datastore.Datastore) e
 	workers.SetLimit(replicationWorkers)
 	for i, key := range keys {
 		// The look-ups are spread over half an interval.
-		if !sleep(ctx, time.Until(start.Add(r.replicationInterval/2/time.Duration(len(keys))*time.Duration(i)))) {
+		if !signal.Sleep(ctx, time.Until(start.Add(r.replicationInterval/2/time.Duration(len(keys))*time.Duration(i)))) {
 			break
 		}
 		workers.Go(func() error { return r.replicate(ctx, key) })

@@ -210,14 +210,5 @@ func (r *router) spawn(task func(context.Context)) bool {
 	return true
 }
 
-// sleep is false if ctx has ended.
-func sleep(ctx context.Context, pause time.Duration) bool {
-	select {
-	case <-time.After(pause):
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
-}
-
 // Close stops the DHT. It may be called again.
 func (r *router) Close() error { return r.close() }

@@ -22,7 +22,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"herald/configschema"
-	"herald/internal/testswarm"
+	"herald/internal/testkit/testswarm"
 	"herald/routers"
 	"herald/routers/routertest"
 )

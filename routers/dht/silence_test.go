@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"herald/internal/testswarm"
+	"herald/internal/testkit/testswarm"
 	"herald/routers"
 	"herald/routers/routertest"
 )

@@ -24,7 +24,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
-	"herald/internal/testindexer"
+	"herald/internal/testkit/testindexer"
 	"herald/provider"
 	"herald/routers"
 	"herald/routers/routertest"

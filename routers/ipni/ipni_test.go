@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"herald/configschema"
-	"herald/internal/testindexer"
+	"herald/internal/testkit/testindexer"
 	"herald/provider"
 	"herald/routers"
 	"herald/routers/routertest"

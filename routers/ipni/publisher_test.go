@@ -19,7 +19,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"herald/internal/testindexer"
+	"herald/internal/testkit/testindexer"
 	"herald/provider"
 	"herald/routers/routertest"
 )

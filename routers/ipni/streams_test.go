@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"herald/internal/testindexer"
+	"herald/internal/testkit/testindexer"
 	"herald/routers/routertest"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"herald/internal/virtualtime"
+	"herald/internal/testkit/virtualtime"
 	"herald/provider"
 )
 

@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"go.uber.org/fx"
+
+	"herald/internal/signal"
 )
 
 // runInBackground runs work from the node's start until it returns or the node stops.
@@ -39,17 +41,8 @@ func retry(ctx context.Context, what string, attempt func() error) {
 			return
 		}
 		log.Errorf("%s: %v; no key is lost, trying again in %s", what, err, pause)
-		if sleep(ctx, pause) != nil {
+		if !signal.Sleep(ctx, pause) {
 			return
 		}
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
 	}
 }

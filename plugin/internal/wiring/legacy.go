@@ -18,6 +18,7 @@ import (
 	"go.uber.org/fx"
 	"golang.org/x/sync/errgroup"
 
+	"herald/internal/signal"
 	"herald/migrations"
 	"herald/provider"
 )
@@ -164,8 +165,8 @@ func (l *legacy) fillBacklog(ctx context.Context) error {
 func (l *legacy) announce(ctx context.Context, keys []multihash.Multihash) error {
 	const pollInterval = 250 * time.Millisecond
 	for !l.canAnnounce() {
-		if err := sleep(ctx, pollInterval); err != nil {
-			return err
+		if !signal.Sleep(ctx, pollInterval) {
+			return ctx.Err()
 		}
 	}
 	var group errgroup.Group

@@ -9,6 +9,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/ipfs/go-datastore"
 
+	"herald/internal/signal"
 	"herald/provider"
 )
 
@@ -35,7 +36,7 @@ func (n *network) reviveLevelDB(ctx context.Context, p *provider.Provider) {
 		dir = filepath.Join(n.repo.Path(), dir)
 	}
 	ds := n.repo.Datastore()
-	for warned := false; sleep(ctx, revivePeriod) == nil; {
+	for warned := false; signal.Sleep(ctx, revivePeriod); {
 		if p.Health().StoreError == "" || ds.Delete(ctx, reviveKey) == nil {
 			warned = false
 			continue

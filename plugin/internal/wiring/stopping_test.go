@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"go.uber.org/fx"
 
-	"herald/internal/virtualtime"
+	"herald/internal/testkit/virtualtime"
 )
 
 func TestStoppingCancelsCommandsAndWaitsForThem(t *testing.T) {

@@ -24,6 +24,7 @@ import (
 	"go.opentelemetry.io/contrib/instrumentation/net/http/otelhttp"
 
 	"herald/configschema"
+	"herald/internal/signal"
 	"herald/routers/internal/lookup"
 )
 
@@ -145,7 +146,7 @@ func (c *Client) do(ctx context.Context, r request) (*http.Response, error) {
 		if deadline, ok := ctx.Deadline(); failure != nil && ok && time.Until(deadline) < pause {
 			return nil, failure
 		}
-		if !lookup.Sleep(ctx, pause) {
+		if !signal.Sleep(ctx, pause) {
 			return nil, context.Cause(ctx)
 		}
 		if c.closed.Load() {

@@ -19,8 +19,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"herald/internal/testrouter"
-	"herald/internal/virtualtime"
+	"herald/internal/testkit/testrouter"
+	"herald/internal/testkit/virtualtime"
 	"herald/provider"
 )
 

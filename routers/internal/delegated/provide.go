@@ -21,6 +21,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"herald/configschema"
+	"herald/internal/signal"
 	"herald/provider"
 	"herald/routers/internal/lookup"
 )
@@ -171,7 +172,7 @@ func (c *Client) announce(ctx context.Context, keys []cid.Cid, urgent bool) (sho
 				// A failed batch starts over, so under a quota smaller than the batch
 				// it would never end. Wait for as long as the server takes anything.
 				pause, now := throttle(err), c.accepted.Load()
-				if urgent || pause == 0 || pause > maxThrottle || now == accepted || !lookup.Sleep(running, pause) {
+				if urgent || pause == 0 || pause > maxThrottle || now == accepted || !signal.Sleep(running, pause) {
 					return err
 				}
 				accepted = now

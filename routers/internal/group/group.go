@@ -16,6 +16,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/routing"
 
 	"herald/configschema"
+	"herald/internal/signal"
 	"herald/routers/internal/lookup"
 )
 
@@ -59,7 +60,7 @@ type outcome struct {
 
 // on makes the call on a member, keeping to its ExecuteAfter and Timeout.
 func (c call) on(ctx context.Context, m *Member) outcome {
-	if !lookup.Sleep(ctx, m.ExecuteAfter) {
+	if !signal.Sleep(ctx, m.ExecuteAfter) {
 		if timeout := lookup.TimedOut(ctx); timeout != nil {
 			return outcome{failure: &lookup.RouterError{Router: m.Name, Cause: fmt.Errorf("not asked, as its group %w", timeout)}}
 		}

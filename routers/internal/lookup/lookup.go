@@ -71,17 +71,6 @@ func TimedOut(ctx context.Context) error {
 	return nil
 }
 
-// Sleep reports whether d passed before ctx ended.
-func Sleep(ctx context.Context, d time.Duration) bool {
-	if d > 0 {
-		select {
-		case <-time.After(d):
-		case <-ctx.Done():
-		}
-	}
-	return ctx.Err() == nil
-}
-
 type watchKey struct{}
 
 type watch struct {

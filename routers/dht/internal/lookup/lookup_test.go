@@ -14,7 +14,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/stretchr/testify/assert"
 
-	"herald/internal/virtualtime"
+	"herald/internal/testkit/virtualtime"
 )
 
 const key = "key"

@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"herald/internal/virtualtime"
+	"herald/internal/testkit/virtualtime"
 )
 
 type anyValue struct{}

@@ -19,7 +19,7 @@ import (
 	"github.com/multiformats/go-multiaddr"
 	"github.com/stretchr/testify/require"
 
-	"herald/internal/testindexer"
+	"herald/internal/testkit/testindexer"
 )
 
 var keys = testindexer.Keys

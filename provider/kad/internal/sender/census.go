@@ -1,0 +1,63 @@
+package sender
+
+import (
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"herald/provider/internal/keyspace"
+	"herald/provider/kad/internal/peermap"
+)
+
+// census counts the servers that reprovides went to in the last cycle.
+type census struct {
+	servers    map[peer.ID]sighting
+	reachable  int
+	regionSize float64
+	samples    int
+}
+
+type sighting struct {
+	at        time.Time
+	reachable bool
+}
+
+func (c *census) note(visits map[*peermap.Server]*visit) {
+	if c.servers == nil {
+		c.servers = map[peer.ID]sighting{}
+	}
+	holders := 0
+	for server, v := range visits {
+		if !v.due || !v.failed && len(v.done) == 0 {
+			continue
+		}
+		c.forget(server.ID)
+		c.servers[server.ID] = sighting{time.Now(), !v.failed}
+		if !v.failed {
+			c.reachable++
+			holders++
+		}
+	}
+	c.samples = min(c.samples+1, keyspace.Regions)
+	c.regionSize += (float64(holders) - c.regionSize) / float64(c.samples)
+}
+
+func (c *census) lacks(s *peermap.Server) bool {
+	_, seen := c.servers[s.ID]
+	return s.Sound() && !seen
+}
+
+func (c *census) forget(id peer.ID) {
+	if c.servers[id].reachable {
+		c.reachable--
+	}
+	delete(c.servers, id)
+}
+
+func (c *census) expire(interval time.Duration) {
+	for id, s := range c.servers {
+		if time.Since(s.at) > interval+interval/16 {
+			c.forget(id)
+		}
+	}
+}

@@ -1,0 +1,228 @@
+package sender
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"herald/provider"
+	"herald/provider/internal/keyspace"
+	"herald/provider/kad/internal/peermap"
+)
+
+// refusalsPerReplica ends an errand that no server will take, before it has
+// worked its way through the whole network.
+const refusalsPerReplica = 3
+
+// errand takes one batch to its servers. It places the keys on the map, sends
+// each server what it lacks, explores the gaps, and places again with what it
+// has learnt, until nothing is lacking. Sender.mu guards all of it.
+type errand struct {
+	*Sender
+	provider.Batch
+	request func(keys []keyspace.Key) Request
+	// values is set for value records, which a server may take though it
+	// refuses provider records.
+	values bool
+
+	visits map[*peermap.Server]*visit
+	probes map[keyspace.Prefix]*probe
+	began  time.Time
+	// calling counts the trips under way to each server.
+	calling map[*peermap.Server]int
+	parcels []parcel
+	// outdated is set when placing again might give another result.
+	outdated, exploring bool
+	probedSince         <-chan struct{}
+
+	// recordTimes are the sorted times a record of the trips that have finished.
+	recordTimes []time.Duration
+
+	running  int
+	ended    chan struct{}
+	accepted bool
+	refusals int
+	choosy   int // servers that refused some keys only
+	lastErr  error
+	fatal    error
+}
+
+// visit is what an errand has to do with one server.
+type visit struct {
+	// done keys have been dealt with, and held ones have a receipt.
+	done, held         peermap.Spans
+	due, busy, overdue bool
+	// A failed server is out for this errand, unless a new address revives it.
+	failed   bool
+	revivals int
+}
+
+func (c *Sender) newErrand(batch provider.Batch, request func([]keyspace.Key) Request) *errand {
+	e := &errand{
+		Sender: c, Batch: batch, request: request, began: now(),
+		visits: map[*peermap.Server]*visit{}, calling: map[*peermap.Server]int{}, probes: c.sharedProbes,
+		ended: make(chan struct{}, c.config.ConnsPerBatch),
+	}
+	if batch.Urgent { // a shared probe may be waiting its turn to dial
+		e.probes = map[keyspace.Prefix]*probe{}
+	}
+	return e
+}
+
+func (e *errand) visitOf(s *peermap.Server) *visit {
+	if e.visits[s] == nil {
+		e.visits[s] = &visit{}
+	}
+	return e.visits[s]
+}
+
+// run returns how many servers hold each key.
+func (e *errand) run(ctx context.Context) ([]int, error) {
+	if err := e.Ready(); err != nil {
+		return nil, err
+	}
+	if err := e.checkOnline(ctx, e.began, outageStreak); err != nil {
+		return nil, err
+	}
+	if err := e.work(ctx); err != nil {
+		return nil, err
+	}
+	done := e.copies(func(v *visit) peermap.Spans { return v.done })
+	if len(done) > 0 && slices.Min(done) < e.config.Replication {
+		if err := e.checkOnline(ctx, e.began, 1); err != nil {
+			return nil, err
+		}
+		if slices.Min(done) == 0 {
+			e.pardonIfNoneLeft()
+			return nil, e.refused()
+		}
+	}
+	return e.copies(func(v *visit) peermap.Spans { return v.held }), nil
+}
+
+func (e *errand) refused() error {
+	if e.lastErr == nil {
+		return errors.New("every known DHT server has failed recently")
+	}
+	return fmt.Errorf("no DHT server took the records; the last failed with %w", e.lastErr)
+}
+
+func (e *errand) work(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer func() {
+		cancel() // stand-ins that turned out not to be needed
+		for ; e.running > 0; e.running-- {
+			<-e.ended
+		}
+	}()
+	// Time alone changes the plan, as servers come to be doubted.
+	ticker := time.NewTicker(minUrgentHedge / 2)
+	defer ticker.Stop()
+	for woken := true; ; {
+		finished, probed, err := e.advance(ctx, woken)
+		if finished || err != nil {
+			return err
+		}
+		woken = true
+		select {
+		case <-e.ended:
+			e.running--
+		case <-probed:
+		case <-ticker.C:
+			woken = len(e.ended) > 0
+		case <-ctx.Done():
+		}
+		for len(e.ended) > 0 {
+			<-e.ended
+			e.running--
+		}
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if err := e.checkOnline(ctx, e.began, outageStreak); err != nil {
+			return err
+		}
+	}
+}
+
+// start makes a trip if a connection is free, and calls ended under the lock.
+func (e *errand) start(ctx context.Context, s *peermap.Server, t *trip, ended func(error)) bool {
+	if e.running == e.config.ConnsPerBatch {
+		return false
+	}
+	e.running++
+	e.calling[s]++
+	t.errand, t.server, t.visit = e, s, e.visitOf(s)
+	t.visit.failed = false
+	revivals := s.Revivals
+	go func() {
+		err := t.run(ctx)
+		e.mu.Lock()
+		if err != nil && ctx.Err() == nil {
+			t.visit.failed, t.visit.revivals = true, revivals
+			e.noteFailure(s, err, t.waitingSince)
+			e.outdated = true
+		} else if t.refused && e.choosy < e.config.Replication {
+			// The next closest stands in for the keys that it would not take.
+			t.visit.failed, t.visit.revivals, e.outdated = true, revivals, true
+			e.choosy++
+		}
+		if e.calling[s]--; e.calling[s] == 0 {
+			delete(e.calling, s)
+			e.outdated = e.outdated || t.visit.overdue
+			t.visit.overdue = false
+		}
+		ended(err)
+		e.mu.Unlock()
+		e.ended <- struct{}{}
+	}()
+	return true
+}
+
+func (e *errand) noteFailure(s *peermap.Server, err error, began time.Time) {
+	if errors.Is(err, ErrLocal) {
+		e.fatal = err
+		return
+	}
+	e.lastErr = err
+	for _, cause := range causes {
+		if errors.Is(err, cause) {
+			e.failures[cause.Error()]++
+		}
+	}
+	if errors.Is(err, errSlow) && s.ReplyTook <= time.Duration(window(s))*2*healthyRecordTime {
+		return // only too slow for this batch
+	}
+	if errors.Is(err, ErrDial) {
+		e.noteFailedDial(s, began)
+	}
+	wasGood := s.Sound() && !s.Answered.IsZero()
+	if !errors.Is(err, ErrDial) && !errors.Is(err, ErrTimeout) {
+		e.servers.Failed(s, now())
+		e.refusals++
+		return
+	}
+	e.servers.Silent(s, now())
+	e.unanswered++
+	if wasGood {
+		e.lapses = append(e.lapses, lapse{server: s, began: began})
+		e.reconsider()
+	}
+}
+
+// copies counts, for each key, the servers whose chosen spans hold it.
+func (e *errand) copies(spans func(*visit) peermap.Spans) []int {
+	counts := make([]int, len(e.Keys)+1)
+	for _, v := range e.visits {
+		for _, span := range spans(v) {
+			counts[span.From]++
+			counts[span.To]--
+		}
+	}
+	for i := 1; i < len(counts); i++ {
+		counts[i] += counts[i-1]
+	}
+	return counts[:len(e.Keys)]
+}

@@ -1,0 +1,84 @@
+package sender
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"herald/provider/internal/keyspace"
+	"herald/provider/kad/internal/peermap"
+)
+
+// Network is how a Sender reaches servers: libp2p, or a simulation.
+type Network interface {
+	// Seeds returns the servers in the DHT's routing table.
+	Seeds() []Seed
+	// Open reaches a server, waiting for the node's limits if need be.
+	Open(ctx context.Context, server peermap.Contact, options OpenOptions) (Conn, error)
+}
+
+// Seed is a server that the node knows at first hand.
+type Seed struct {
+	ID        peer.ID
+	Connected bool
+	// Addrs is called only for a server that is new to the map.
+	Addrs func() []string
+}
+
+// OpenOptions shape one visit.
+type OpenOptions struct {
+	Urgent      bool
+	DialTimeout time.Duration
+	// OnDial is called, before Open returns, if and when the wait for a dial begins.
+	OnDial func()
+}
+
+// Conn is one visit to a server. It can be used again after an error.
+type Conn interface {
+	Exchange(ctx context.Context, request Request) (Reply, error)
+	// Addr returns the binary multiaddr at which the server was dialed, or "".
+	Addr() string
+	Close()
+}
+
+// Request is what is written before one receipt. Of Announce, Put and Check at
+// most one is set; with none and no Find, it is a ping.
+type Request struct {
+	Announce []keyspace.Key
+	// Put stores Value under a key.
+	Put, Value []byte
+	// Check asks whether the server lists this node as a provider of a key.
+	Check []byte
+	// Find asks for the servers closest to a key.
+	Find    *keyspace.Key
+	Timeout time.Duration
+}
+
+// Reply is a receipt.
+type Reply struct {
+	// Taken is how many of the request's keys it covers, from the first on.
+	Taken int
+	// Absent is set if the server does not hold them: it refused that key in
+	// particular, or Check found no record.
+	Absent bool
+	// Testimony answers Find.
+	Testimony *peermap.Testimony
+	// Took leaves out waits for the node's own limits.
+	Took time.Duration
+}
+
+// The causes by which Network and Conn class their errors.
+var (
+	ErrDial    = errors.New("dial")
+	ErrTimeout = errors.New("timeout")
+	ErrReset   = errors.New("reset")
+	ErrReply   = errors.New("reply")
+	// ErrLocal is this node's fault, and is not held against the server.
+	ErrLocal = errors.New("this node")
+
+	errSlow = errors.New("slow")
+)
+
+var causes = []error{ErrDial, ErrTimeout, ErrReset, ErrReply, errSlow}

@@ -1,0 +1,227 @@
+// Package sender takes batches of keys to the closest live servers of a DHT.
+// It owns the clock, the lock and the goroutines around a peer map.
+package sender
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multihash"
+
+	"herald/internal/signal"
+	"herald/provider"
+	"herald/provider/internal/keyspace"
+	"herald/provider/kad/internal/peermap"
+)
+
+const (
+	// maxFreshness spans the few slots in which a sweep passes a server, so
+	// that it is asked for its neighbours about once a cycle.
+	maxFreshness = 30 * time.Minute
+	// eagerFreshness applies to work that is wanted now, which so finds servers
+	// that have only just joined.
+	eagerFreshness = 10 * time.Second
+	// maxBench has a dead server tried again in every default cycle.
+	maxBench = 6 * time.Hour
+	// seedPeriod is how often the routing table is merged into the map.
+	seedPeriod = time.Second
+)
+
+// Config describes a DHT.
+type Config struct {
+	Network     Network
+	Self        peer.ID
+	Replication int
+	// Interval is the reprovide interval, or 0.
+	Interval time.Duration
+	// ConnsPerBatch bounds the servers that one batch visits at a time.
+	ConnsPerBatch int
+	// SendTimeout is the longest wait for a receipt.
+	SendTimeout time.Duration
+}
+
+// Sender is a provider.Network.
+type Sender struct {
+	config Config
+	// checking is held while finding out whether the node is cut off.
+	checking signal.Mutex
+	probed   signal.Broadcast
+
+	mu      sync.Mutex
+	servers *peermap.Map
+	seeded  time.Time
+	pace    pace
+	// sharedProbes keep neighbouring batches from asking the same questions.
+	sharedProbes map[keyspace.Prefix]*probe
+	census       census
+	failures     map[string]int64
+	// unanswered counts the servers that failed to answer since one last did.
+	unanswered int
+	answered   time.Time
+	cutOff     time.Time
+	lapses     []lapse
+	// dialed is when a dial last succeeded.
+	dialed   time.Time
+	blockade blockade
+	resend   map[int]time.Time
+}
+
+// New returns a sender with an empty map.
+func New(config Config) *Sender {
+	options := peermap.Options{Self: config.Self, Replication: config.Replication, Freshness: maxFreshness, MaxBench: maxBench}
+	if config.Interval > 0 {
+		options.Freshness = min(maxFreshness, config.Interval/2)
+		options.MaxBench = min(maxBench, config.Interval/2)
+	}
+	c := &Sender{
+		config: config, checking: signal.NewMutex(), servers: peermap.New(options),
+		pace: newPace(config.SendTimeout), sharedProbes: map[keyspace.Prefix]*probe{}, failures: map[string]int64{},
+		resend: map[int]time.Time{},
+	}
+	for _, cause := range causes {
+		c.failures[cause.Error()] = 0
+	}
+	return c
+}
+
+// now is wall time, so that the map goes stale while the machine sleeps.
+func now() time.Time { return time.Now().Round(0) }
+
+// ErrNoServer means that the routing table is empty.
+var ErrNoServer = errors.New("no DHT server is known")
+
+// Ready merges the routing table into the map, and fails if it is empty.
+func (c *Sender) Ready() error {
+	c.mu.Lock()
+	recent := time.Since(c.seeded) < seedPeriod
+	c.mu.Unlock()
+	if recent {
+		return nil
+	}
+	seeds := c.config.Network.Seeds()
+	if len(seeds) == 0 {
+		return ErrNoServer
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.seeded = time.Now()
+	at := now()
+	for _, seed := range seeds {
+		contact := peermap.Contact{ID: seed.ID}
+		if !c.servers.Knows(seed.ID) {
+			contact.Addrs = seed.Addrs()
+		}
+		c.servers.Add(contact, at)
+	}
+	return nil
+}
+
+// Deliver announces each key to its closest live servers.
+func (c *Sender) Deliver(ctx context.Context, batch provider.Batch) (provider.Receipt, error) {
+	e := c.newErrand(batch, func(keys []keyspace.Key) Request { return Request{Announce: keys} })
+	held, err := e.run(ctx)
+	if err != nil {
+		return provider.Receipt{}, err
+	}
+	receipt := provider.Receipt{Holders: c.config.Replication}
+	for _, holders := range held {
+		receipt.Records += holders
+		receipt.Holders = min(receipt.Holders, holders)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.noteDelivered(batch.Keys)
+	if batch.Reprovide {
+		c.census.note(e.visits)
+	}
+	return receipt, nil
+}
+
+// Put stores values under the sorted, distinct keys, and returns how many
+// servers took each.
+func (c *Sender) Put(ctx context.Context, keys []keyspace.Key, values map[string][]byte) ([]int, error) {
+	e := c.newErrand(provider.Batch{Keys: keys, Patience: c.config.SendTimeout}, func(keys []keyspace.Key) Request {
+		return Request{Put: keys[0].Hash, Value: values[string(keys[0].Hash)]}
+	})
+	e.values = true
+	return e.run(ctx)
+}
+
+// Verify asks the key's closest live servers for this node's record.
+func (c *Sender) Verify(ctx context.Context, key multihash.Multihash) (holders, asked int, err error) {
+	batch := provider.Batch{Keys: []keyspace.Key{keyspace.NewKey(key)}, Urgent: true}
+	e := c.newErrand(batch, func([]keyspace.Key) Request { return Request{Check: key} })
+	held, err := e.run(ctx)
+	if err != nil {
+		return 0, 0, err
+	}
+	return held[0], e.copies(func(v *visit) peermap.Spans { return v.done })[0], nil
+}
+
+// OwnShare returns the keys to which this node is among the closest servers.
+func (c *Sender) OwnShare(keys []keyspace.Key) (own []keyspace.Key) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, span := range c.servers.OwnShare(keys, (*peermap.Server).Sound) {
+		own = append(own, keys[span.From:span.To]...)
+	}
+	return own
+}
+
+// Alone reports whether no other server is known to be alive, from this run or
+// an earlier one.
+func (c *Sender) Alone() bool {
+	if c.Ready() == nil {
+		return false
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	// After an outage of its own, a node still knows a whole network.
+	return c.servers.Count((*peermap.Server).Sound, c.config.Replication) < c.config.Replication
+}
+
+// Survey implements provider.Network.
+func (c *Sender) Survey() provider.Survey {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return provider.Survey{
+		Replication: c.config.Replication,
+		Usable:      c.servers.Count((*peermap.Server).Sound, c.config.Replication),
+		Swept:       len(c.census.servers),
+		Reachable:   c.census.reachable,
+		Complete:    len(c.census.servers) > 0 && c.servers.Count(c.census.lacks, 1) == 0,
+		RegionSize:  c.census.regionSize,
+		Failures:    maps.Clone(c.failures),
+		Resend:      c.resend,
+	}
+}
+
+// Tidy forgets what is stale, and returns what changed in the map, by region.
+// Call it every minute or so.
+func (c *Sender) Tidy() map[int][]peermap.Record {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.servers.Tidy(now())
+	maps.DeleteFunc(c.sharedProbes, func(_ keyspace.Prefix, p *probe) bool { return now().Sub(p.began).Abs() > maxFreshness })
+	c.census.expire(c.config.Interval)
+	return c.servers.Changes()
+}
+
+// Restore adds servers that Tidy returned in an earlier run.
+func (c *Sender) Restore(records []peermap.Record) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.servers.Restore(records)
+}
+
+// recovered keeps a panic in a visit from ending the node.
+func recovered(err *error) {
+	if cause := recover(); cause != nil {
+		*err = fmt.Errorf("%w: internal error: %v", ErrLocal, cause)
+	}
+}
