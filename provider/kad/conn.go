@@ -31,7 +31,7 @@ const (
 
 // conn is one visit to a server: a window of messages, then its receipt, on
 // one stream. Servers handle a stream's messages in order, so the reply to the
-// last vouches for all before it.
+// last confirms all before it.
 type conn struct {
 	network *hostNetwork
 	lease   *lease
@@ -59,11 +59,11 @@ func (c *conn) Exchange(ctx context.Context, request sender.Request) (sender.Rep
 	dialer := c.network.config.Dialer
 	size := min(dialer.windowBytes, shortRecordBytes*len(request.Announce))
 	if size > 0 && !c.urgent {
-		landed, err := dialer.flight.board(ctx, size)
+		confirmed, err := dialer.inFlight.reserve(ctx, size)
 		if err != nil {
 			return sender.Reply{}, err
 		}
-		defer landed()
+		defer confirmed()
 	}
 	buffer := pool.Get(size + 1024)
 	defer pool.Put(buffer)
@@ -91,7 +91,7 @@ func (c *conn) Exchange(ctx context.Context, request sender.Request) (sender.Rep
 	c.introduced = c.introduced || len(request.Announce) > 0
 	reply.Absent = request.Check != nil && !replies[0].HasProvider
 	if request.Find != nil {
-		reply.Testimony = c.network.config.testimony(c.server, request.Find.Position, replies[len(replies)-1].Closer)
+		reply.CloserPeers = c.network.config.closerPeers(c.server, request.Find.Position, replies[len(replies)-1].Closer)
 	}
 	return reply, nil
 }

@@ -38,12 +38,12 @@ type Limits struct {
 type Dialer struct {
 	host          host.Host
 	dials, upload *throttle
-	flight        flight
+	inFlight      inFlight
 	windowBytes   int
 	// A visit holds a place in one of these; both are nil for no limit.
 	places, urgentPlaces chan struct{}
 	visitTime            atomic.Int64 // in milliseconds
-	links                *linkPool
+	pool                 *connPool
 }
 
 // NewDialer takes the DHT's own host: a routed host would start a look-up
@@ -53,9 +53,9 @@ func NewDialer(h host.Host, limits Limits) *Dialer {
 		host:        h,
 		dials:       newThrottle(limits.MaxDialsPerSecond),
 		upload:      newThrottle(float64(limits.MaxUploadBytesPerSecond)),
-		flight:      newFlight(limits.MaxConnections),
+		inFlight:    newInFlight(limits.MaxConnections),
 		windowBytes: windowBytes,
-		links:       newLinkPool(h, limits.MaxConnections),
+		pool:        newConnPool(h, limits.MaxConnections),
 	}
 	if limits.MaxUploadBytesPerSecond > 0 {
 		d.windowBytes = min(windowBytes, max(1<<10, limits.MaxUploadBytesPerSecond/20))
@@ -69,7 +69,7 @@ func NewDialer(h host.Host, limits Limits) *Dialer {
 
 // Close closes the connections that the provider opened.
 func (d *Dialer) Close() error {
-	d.links.close()
+	d.pool.close()
 	return nil
 }
 
@@ -97,9 +97,9 @@ func (d *Dialer) lease(ctx context.Context, server peermap.Contact, options send
 	if err != nil {
 		return nil, err
 	}
-	began, used := time.Now(), d.links.use(server.ID)
+	began, used := time.Now(), d.pool.use(server.ID)
 	l := &lease{release: sync.OnceFunc(func() {
-		d.links.leave(used)
+		d.pool.leave(used)
 		d.visitTime.Add(int64(time.Since(began) / time.Millisecond))
 		if place != nil {
 			<-place
@@ -136,7 +136,7 @@ func (d *Dialer) takePlace(ctx context.Context, urgent bool) (chan struct{}, err
 }
 
 // connect dials unless the server is connected, or joins a dial under way.
-func (d *Dialer) connect(ctx context.Context, l *link, server peermap.Contact, options sender.OpenOptions) error {
+func (d *Dialer) connect(ctx context.Context, l *pooledPeer, server peermap.Contact, options sender.OpenOptions) error {
 	for arrived := time.Now(); ; {
 		attempt, mine, err := d.awaitTurn(ctx, l, arrived, options.Urgent)
 		if attempt == nil {
@@ -145,7 +145,7 @@ func (d *Dialer) connect(ctx context.Context, l *link, server peermap.Contact, o
 		if mine {
 			options.OnDial()
 			err := d.dial(ctx, server, options.DialTimeout)
-			d.links.endDial(attempt, err, ctx.Err() != nil)
+			d.pool.endDial(attempt, err, ctx.Err() != nil)
 			return err
 		}
 		select {
@@ -161,20 +161,20 @@ func (d *Dialer) connect(ctx context.Context, l *link, server peermap.Contact, o
 
 // awaitTurn returns the dial to make or join, or none if the server is
 // connected. Of the visits that want one server, only one waits for the rate.
-func (d *Dialer) awaitTurn(ctx context.Context, l *link, arrived time.Time, urgent bool) (attempt *dialAttempt, mine bool, err error) {
+func (d *Dialer) awaitTurn(ctx context.Context, l *pooledPeer, arrived time.Time, urgent bool) (attempt *dialAttempt, mine bool, err error) {
 	if !urgent {
 		if err := l.turn.LockContext(ctx); err != nil {
 			return nil, false, err
 		}
 		defer l.turn.Unlock()
 	}
-	if attempt, _ := d.links.dial(l, arrived, false); attempt != nil || d.host.Network().Connectedness(l.id) == network.Connected {
+	if attempt, _ := d.pool.dial(l, arrived, false); attempt != nil || d.host.Network().Connectedness(l.id) == network.Connected {
 		return attempt, false, nil
 	}
 	if err := d.dials.wait(ctx, 1, urgent); err != nil {
 		return nil, false, err
 	}
-	attempt, mine = d.links.dial(l, arrived, true)
+	attempt, mine = d.pool.dial(l, arrived, true)
 	return attempt, mine, nil
 }
 

@@ -2,5 +2,5 @@ package kad
 
 import "context"
 
-// CheckBlockade does now what the DHT does each blockadePeriod.
-func (d *DHT) CheckBlockade(ctx context.Context) { d.sender.CheckBlockade(ctx) }
+// CheckDialOutage does now what the DHT does each dialOutagePeriod.
+func (d *DHT) CheckDialOutage(ctx context.Context) { d.sender.CheckDialOutage(ctx) }

@@ -262,7 +262,7 @@ func TestRecordsSuitTheServersSoftware(t *testing.T) {
 	}
 }
 
-func TestHearsayPassesTheFilters(t *testing.T) {
+func TestCloserPeersPassTheFilters(t *testing.T) {
 	swarm := testswarm.New(t, testswarm.Config{Servers: 12, DiscardRecords: true})
 	servers := swarm.Servers()
 	for name, c := range map[string]struct {

@@ -117,13 +117,13 @@ func New(ctx context.Context, config Config) (*DHT, error) {
 	return d, nil
 }
 
-// blockadePeriod is how soon failing dials are logged, and first tried again.
-const blockadePeriod = time.Minute
+// dialOutagePeriod is how soon failing dials are logged, and first tried again.
+const dialOutagePeriod = time.Minute
 
 func (d *DHT) watchDials(ctx context.Context) {
-	for logged := false; signal.Sleep(ctx, blockadePeriod); {
-		d.sender.CheckBlockade(ctx)
-		err := d.sender.Blockade()
+	for logged := false; signal.Sleep(ctx, dialOutagePeriod); {
+		d.sender.CheckDialOutage(ctx)
+		err := d.sender.DialOutage()
 		if err != nil && !logged && ctx.Err() == nil {
 			log.Errorf("%s: %v", d.config.Protocol, err)
 		}
@@ -140,7 +140,7 @@ func (d *DHT) Close() error { return d.close() }
 func (d *DHT) Destinations(name string, mandatory func() bool) []provider.Destination {
 	id := string(d.config.Protocol)
 	return []provider.Destination{
-		{Name: name, ID: id, Target: d, Mandatory: mandatory, Upkeep: d.sender.Blockade},
+		{Name: name, ID: id, Target: d, Mandatory: mandatory, Upkeep: d.sender.DialOutage},
 		{Name: name + " (own records)", ID: id + " self", Target: loneServer{d, mandatory}, Hidden: true},
 	}
 }

@@ -57,31 +57,31 @@ func (t *throttle) wait(ctx context.Context, amount int, urgent bool) error {
 }
 
 const (
-	// flightPerConnection and minFlight bound the records that await receipts.
+	// inFlightPerConnection and minInFlight bound the records that await receipts.
 	// More would only sit in a queue, on the uplink, ahead of any root. At a
 	// round trip of 150 ms the minimum carries 10 MB/s.
-	flightPerConnection = 5 << 10
-	minFlight           = 1600 << 10
-	// flightTime is how long a window counts, so that a slow server holds up no other.
-	flightTime = 500 * time.Millisecond
+	inFlightPerConnection = 5 << 10
+	minInFlight           = 1600 << 10
+	// inFlightTime is how long a window counts, so that a slow server holds up no other.
+	inFlightTime = 500 * time.Millisecond
 )
 
-// flight bounds the bytes that are written and not yet confirmed.
-type flight struct{ room *semaphore.Weighted }
+// inFlight bounds the bytes that are written and not yet confirmed.
+type inFlight struct{ room *semaphore.Weighted }
 
-func newFlight(connections int) flight {
+func newInFlight(connections int) inFlight {
 	if connections == 0 {
-		return flight{semaphore.NewWeighted(math.MaxInt64)}
+		return inFlight{semaphore.NewWeighted(math.MaxInt64)}
 	}
-	return flight{semaphore.NewWeighted(max(minFlight, int64(connections)*flightPerConnection))}
+	return inFlight{semaphore.NewWeighted(max(minInFlight, int64(connections)*inFlightPerConnection))}
 }
 
-func (f flight) board(ctx context.Context, bytes int) (landed func(), err error) {
+func (f inFlight) reserve(ctx context.Context, bytes int) (confirmed func(), err error) {
 	if err := f.room.Acquire(ctx, int64(bytes)); err != nil {
 		return nil, err
 	}
 	release := sync.OnceFunc(func() { f.room.Release(int64(bytes)) })
-	overdue := time.AfterFunc(flightTime, release)
+	overdue := time.AfterFunc(inFlightTime, release)
 	return func() {
 		overdue.Stop()
 		release()

@@ -38,7 +38,7 @@ func run(t *testing.T, config netsim.Config, keys int) (*netsim.Network, *provid
 	})
 	settings := provider.DefaultConfig()
 	settings.Datastore = dssync.MutexWrap(datastore.NewMapDatastore())
-	settings.Destinations = []provider.Destination{{Name: "wan", ID: "wan", Target: target, Upkeep: target.Blockade}}
+	settings.Destinations = []provider.Destination{{Name: "wan", ID: "wan", Target: target, Upkeep: target.DialOutage}}
 	p, err := provider.New(t.Context(), settings)
 	require.NoError(t, err)
 	t.Cleanup(func() { require.NoError(t, p.Close()) })
@@ -49,7 +49,7 @@ func run(t *testing.T, config netsim.Config, keys int) (*netsim.Network, *provid
 	}()
 	go func() {
 		for signal.Sleep(t.Context(), time.Minute) {
-			target.CheckBlockade(t.Context())
+			target.CheckDialOutage(t.Context())
 		}
 	}()
 	p.Start(provider.Sources{})

@@ -141,10 +141,10 @@ func (c conn) Exchange(ctx context.Context, request sender.Request) (sender.Repl
 	}
 	reply := sender.Reply{Taken: len(request.Announce), Took: took}
 	if request.Find != nil {
-		reply.Testimony = &peermap.Testimony{Target: request.Find.Position}
+		reply.CloserPeers = &peermap.CloserPeers{Target: request.Find.Position}
 		for _, named := range n.servers.answer(s, request.Find.Position, n.now()) {
-			reply.Testimony.Named = append(reply.Testimony.Named, named.position)
-			reply.Testimony.Contacts = append(reply.Testimony.Contacts, peermap.Contact{ID: named.id, Addrs: []string{"address"}})
+			reply.CloserPeers.Named = append(reply.CloserPeers.Named, named.position)
+			reply.CloserPeers.Contacts = append(reply.CloserPeers.Contacts, peermap.Contact{ID: named.id, Addrs: []string{"address"}})
 		}
 	}
 	return reply, nil

@@ -20,7 +20,7 @@ const (
 	// forgetAfter outlasts two default cycles without any sign of a server.
 	forgetAfter = 48 * time.Hour
 	// referralsPerReplica bounds, in replies' worth, the unproven servers that
-	// one server may add while its word is fresh. Each costs a dial.
+	// one server may add while its report is fresh. Each costs a dial.
 	referralsPerReplica = 4
 )
 
@@ -28,10 +28,10 @@ const (
 type Options struct {
 	Self        peer.ID
 	Replication int
-	// Freshness is how long a server's word about its neighbours is relied on.
+	// Freshness is how long a server's report of its neighbours is relied on.
 	Freshness time.Duration
-	// MaxBench is the longest that a dead server goes untried.
-	MaxBench time.Duration
+	// MaxBackoff is the longest that a dead server goes untried.
+	MaxBackoff time.Duration
 }
 
 // Map is the known part of one DHT.
@@ -40,7 +40,7 @@ type Map struct {
 	self     *Server
 	sorted   []*Server // with self
 	byID     map[peer.ID]*Server
-	vouched  vouchNode
+	coverage coverageNode
 	dirty    [keyspace.Regions]bool
 	descents uint64
 }
@@ -91,8 +91,8 @@ func (m *Map) Add(contact Contact, now time.Time) *Server {
 
 func (m *Map) touch(s *Server) { m.dirty[s.Position.Region()] = true }
 
-// Testimony is a server's reply to FIND_NODE.
-type Testimony struct {
+// CloserPeers is a server's reply to FIND_NODE.
+type CloserPeers struct {
 	Target keyspace.Position
 	// Named are the positions of all other servers in the reply, and Contacts
 	// those of them that passed the DHT's filters.
@@ -100,42 +100,42 @@ type Testimony struct {
 	Contacts []Contact
 }
 
-// Hear takes in a reply, and reports whether it named a new server.
-func (m *Map) Hear(witness *Server, t Testimony, now time.Time) (news bool) {
-	if !m.fresh(witness.referredAt, now) {
-		witness.referrals, witness.referredAt = 0, now
+// Learn takes in a reply, and reports whether it named a new server.
+func (m *Map) Learn(reporter *Server, t CloserPeers, now time.Time) (news bool) {
+	if !m.fresh(reporter.referredAt, now) {
+		reporter.referrals, reporter.referredAt = 0, now
 	}
 	whole := true
 	for _, contact := range t.Contacts {
 		known := m.Knows(contact.ID)
-		if !known && witness.referrals >= referralsPerReplica*m.Replication {
+		if !known && reporter.referrals >= referralsPerReplica*m.Replication {
 			whole = false
 		} else if s := m.Add(contact, now); s != nil && !known {
-			s.referrer, news = witness, true
-			witness.referrals++
+			s.referrer, news = reporter, true
+			reporter.referrals++
 		}
 	}
-	if t.Target == witness.Position {
-		witness.Asked = now
+	if t.Target == reporter.Position {
+		reporter.Asked = now
 	}
-	if zone, ok := t.covers(witness.Position); ok && whole {
-		if zone.Contains(witness.Position) {
-			witness.Asked = now
+	if zone, ok := t.covers(reporter.Position); ok && whole {
+		if zone.Contains(reporter.Position) {
+			reporter.Asked = now
 		}
-		m.vouch(witness.ID, zone, t.Target, now)
+		m.cover(reporter.ID, zone, t.Target, now)
 	}
 	return news
 }
 
-// covers returns the subtree in which the reply names all that the witness
-// knows and, by the shape of a routing table, all that there is. A witness
+// covers returns the subtree in which the reply names all that the reporter
+// knows and, by the shape of a routing table, all that there is. A reporter
 // farther from the target than those it names has shown only a full bucket: a sample.
-func (t Testimony) covers(witness keyspace.Position) (keyspace.Prefix, bool) {
+func (t CloserPeers) covers(reporter keyspace.Position) (keyspace.Prefix, bool) {
 	farthest := keyspace.Bits
 	for _, named := range t.Named {
 		farthest = min(farthest, named.Shared(t.Target))
 	}
-	return t.Target.Prefix(farthest + 1), farthest < keyspace.Bits && witness.Shared(t.Target) >= farthest
+	return t.Target.Prefix(farthest + 1), farthest < keyspace.Bits && reporter.Shared(t.Target) >= farthest
 }
 
 func (m *Map) fresh(at, now time.Time) bool { return !at.IsZero() && now.Sub(at).Abs() < m.Freshness }
@@ -189,7 +189,7 @@ func (m *Map) Closest(target keyspace.Position, usable Filter, n int) []*Server 
 // is a key that aims there. Living servers come first.
 func (m *Map) Landmark(zone keyspace.Prefix) *Server {
 	servers := within(m.sorted, zone)
-	if i := slices.IndexFunc(servers, m.others((*Server).Sound)); i >= 0 {
+	if i := slices.IndexFunc(servers, m.others((*Server).Healthy)); i >= 0 {
 		return servers[i]
 	}
 	if closest := m.Closest(zone.First, func(*Server) bool { return true }, 1); len(closest) > 0 {
@@ -198,7 +198,7 @@ func (m *Map) Landmark(zone keyspace.Prefix) *Server {
 	return nil
 }
 
-// Tidy forgets servers that are gone, and word that is stale.
+// Tidy forgets servers that are gone, and reports that are stale.
 func (m *Map) Tidy(now time.Time) {
 	crowded := len(m.byID) > maxServers*3/4
 	m.sorted = slices.DeleteFunc(m.sorted, func(s *Server) bool {
@@ -211,7 +211,7 @@ func (m *Map) Tidy(now time.Time) {
 		m.touch(s)
 		return true
 	})
-	m.prune(&m.vouched, now)
+	m.prune(&m.coverage, now)
 }
 
 // Changes returns, by region, the records worth storing of each region that
@@ -234,7 +234,7 @@ func (m *Map) Changes() map[int][]Record {
 	return changes
 }
 
-// Restore adds stored servers. Nothing is vouched for, so each part of the map
+// Restore adds stored servers. Nothing is covered yet, so each part of the map
 // is checked when it is next used.
 func (m *Map) Restore(records []Record) {
 	for _, record := range records {

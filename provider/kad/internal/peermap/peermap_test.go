@@ -21,7 +21,7 @@ var (
 )
 
 func newMap(replication int) *Map {
-	return New(Options{Self: "self", Replication: replication, Freshness: time.Hour, MaxBench: 6 * time.Hour})
+	return New(Options{Self: "self", Replication: replication, Freshness: time.Hour, MaxBackoff: 6 * time.Hour})
 }
 
 func randomKey(random *rand.Rand, within keyspace.Prefix) keyspace.Key {
@@ -37,7 +37,7 @@ func randomPrefix(random *rand.Rand) keyspace.Prefix {
 }
 
 func bruteForce(servers []*Server, target keyspace.Position, n int) []*Server {
-	servers = slices.DeleteFunc(slices.Clone(servers), func(s *Server) bool { return !s.Sound() })
+	servers = slices.DeleteFunc(slices.Clone(servers), func(s *Server) bool { return !s.Healthy() })
 	slices.SortFunc(servers, func(a, b *Server) int { return cmp.Compare(a.Position^target, b.Position^target) })
 	return servers[:min(n, len(servers))]
 }
@@ -65,14 +65,14 @@ func TestPlacementMatchesBruteForce(t *testing.T) {
 		}
 		slices.SortFunc(keys, keyspace.Compare)
 
-		placement, own := m.Place(keys, (*Server).Sound, since), m.OwnShare(keys, (*Server).Sound)
+		placement, own := m.Place(keys, (*Server).Healthy, since), m.OwnShare(keys, (*Server).Healthy)
 		require.Empty(t, placement.Gaps)
 		for i, key := range keys {
 			want := bruteForce(m.Servers(), key.Position, m.Replication)
 			got := slices.DeleteFunc(slices.Clone(placement.Servers), func(s *Server) bool { return !holds(placement.Shares[s], i) })
 			require.Len(t, got, len(want))
 			require.True(t, slices.Equal(want, bruteForce(got, key.Position, len(got))), "round %d", round)
-			require.True(t, slices.Equal(want, m.Closest(key.Position, (*Server).Sound, m.Replication)))
+			require.True(t, slices.Equal(want, m.Closest(key.Position, (*Server).Healthy, m.Replication)))
 			require.Equal(t, slices.Contains(bruteForce(m.sorted, key.Position, m.Replication), m.self), holds(own, i))
 		}
 	}
@@ -103,19 +103,19 @@ func TestSpansMatchASet(t *testing.T) {
 	}
 }
 
-func TestOneWitnessIsNotEnough(t *testing.T) {
+func TestOneReportIsNotEnough(t *testing.T) {
 	random, m := rand.New(rand.NewPCG(3, 0)), newMap(20)
 	low, high := root.Halves()
 	first := m.Add(Contact{ID: peer.ID(randomKey(random, low).Hash)}, now)
 	second := m.Add(Contact{ID: peer.ID(randomKey(random, low).Hash)}, now)
-	testimony := Testimony{Target: first.Position, Named: []keyspace.Position{high.First}}
+	closerPeers := CloserPeers{Target: first.Position, Named: []keyspace.Position{high.First}}
 
-	m.Hear(first, testimony, now)
-	m.Hear(first, testimony, now)
+	m.Learn(first, closerPeers, now)
+	m.Learn(first, closerPeers, now)
 	require.Equal(t, []keyspace.Prefix{root}, m.Gaps(nil, root, since))
-	require.Empty(t, m.Place([]keyspace.Key{randomKey(random, low)}, (*Server).Sound, since).Shares)
+	require.Empty(t, m.Place([]keyspace.Key{randomKey(random, low)}, (*Server).Healthy, since).Shares)
 
-	m.Hear(second, testimony, now)
+	m.Learn(second, closerPeers, now)
 	require.Equal(t, []keyspace.Prefix{high}, m.Gaps(nil, root, since))
 	require.Equal(t, []keyspace.Prefix{root}, m.Gaps(nil, root, now), "stale word still counted")
 
@@ -129,30 +129,30 @@ func TestAServerCanInventOnlySoManyNeighbours(t *testing.T) {
 	random, m := rand.New(rand.NewPCG(4, 0)), newMap(20)
 	liar := m.Add(Contact{ID: "liar"}, now)
 	for range 100 {
-		var testimony Testimony
+		var closerPeers CloserPeers
 		for range 20 {
-			testimony.Contacts = append(testimony.Contacts, Contact{ID: peer.ID(randomKey(random, root).Hash)})
+			closerPeers.Contacts = append(closerPeers.Contacts, Contact{ID: peer.ID(randomKey(random, root).Hash)})
 		}
-		m.Hear(liar, testimony, now)
+		m.Learn(liar, closerPeers, now)
 	}
 	require.Equal(t, 1+referralsPerReplica*20, m.Len())
 }
 
-func TestBenchGrowsAndANewAddressEndsIt(t *testing.T) {
+func TestBackoffGrowsAndANewAddressEndsIt(t *testing.T) {
 	m, at := newMap(20), now
 	s := m.Add(Contact{ID: "server", Addrs: []string{"wrong"}}, at)
-	for _, bench := range []time.Duration{30 * time.Second, 2 * time.Minute, 8 * time.Minute, 32 * time.Minute, 128 * time.Minute, m.MaxBench} {
+	for _, pause := range []time.Duration{30 * time.Second, 2 * time.Minute, 8 * time.Minute, 32 * time.Minute, 128 * time.Minute, m.MaxBackoff} {
 		m.Failed(s, at)
 		m.Failed(s, at)
-		at = at.Add(bench)
-		require.True(t, m.Benched(s, at.Add(-time.Second)))
-		require.False(t, m.Benched(s, at))
+		at = at.Add(pause)
+		require.True(t, m.BackingOff(s, at.Add(-time.Second)))
+		require.False(t, m.BackingOff(s, at))
 	}
 	m.Failed(s, at)
 	m.Add(Contact{ID: "server", Addrs: []string{"wrong"}}, at)
-	require.True(t, m.Benched(s, at))
+	require.True(t, m.BackingOff(s, at))
 	m.Add(Contact{ID: "server", Addrs: []string{"right"}}, at)
-	require.False(t, m.Benched(s, at))
+	require.False(t, m.BackingOff(s, at))
 
 	m.Answered(s, "right", at)
 	for i := range 30 {

@@ -16,8 +16,8 @@ type Placement struct {
 }
 
 // Place gives each of the sorted keys to its Replication closest usable
-// servers, as far as the map is vouched for between the key and them by word
-// given after since.
+// servers, as far as the map between the key and them is covered by reports
+// made after since.
 func (m *Map) Place(keys []keyspace.Key, usable Filter, since time.Time) Placement {
 	p := placer{keys: keys, usable: m.remembered(m.others(usable))}
 	checked := map[keyspace.Prefix]bool{}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"herald/internal/backoff"
 	"herald/provider/internal/keyspace"
 )
 
@@ -16,8 +17,8 @@ const (
 	maxAddrs      = 10
 	// maxRevivals is how often a new address gets a dead server another dial.
 	maxRevivals = 2
-	// firstBench is short, for servers that restart. It grows fourfold.
-	firstBench = 30 * time.Second
+	// firstBackoff is short, for servers that restart. It grows fourfold.
+	firstBackoff = 30 * time.Second
 )
 
 // Record is what is worth keeping about a server across restarts.
@@ -38,9 +39,9 @@ type Server struct {
 	Position keyspace.Position
 	// Asked is when it last named its own neighbours.
 	Asked time.Time
-	// Doubted is since when a dial, or a second attempt, has been outstanding.
-	Doubted time.Time
-	// Revivals counts the times that its time on the bench was cut short.
+	// WaitingSince is since when a dial, or a second attempt, has been outstanding.
+	WaitingSince time.Time
+	// Revivals counts the times that its back-off was cut short.
 	Revivals int
 	// DialTook and ReplyTook are its latest latencies, and Window the number of
 	// records that it is sent per receipt.
@@ -62,8 +63,8 @@ type Server struct {
 	judgedUsable bool
 }
 
-// Sound reports whether the server has not failed since it last answered.
-func (s *Server) Sound() bool { return s.Failures == 0 }
+// Healthy reports whether the server has not failed since it last answered.
+func (s *Server) Healthy() bool { return s.Failures == 0 }
 
 func (s *Server) addAddrs(addrs []string) (changed bool) {
 	for _, addr := range addrs[:min(len(addrs), addrsPerReply)] {
@@ -90,18 +91,19 @@ func (s *Server) Revive() {
 	s.Revivals++
 }
 
-// Benched reports whether a server failed too recently to be tried again.
-func (m *Map) Benched(s *Server, now time.Time) bool {
+// BackingOff reports whether a server failed too recently to be tried again.
+func (m *Map) BackingOff(s *Server, now time.Time) bool {
 	return !s.revived && m.resting(s.Failures, s.FailedAt, now)
 }
 
-// Unreachable is Benched for a server's silences alone, without its refusals.
+// Unreachable is BackingOff for a server's silences alone, without its refusals.
 func (m *Map) Unreachable(s *Server, now time.Time) bool {
-	return m.Benched(s, now) && m.resting(s.silences, s.silentAt, now)
+	return m.BackingOff(s, now) && m.resting(s.silences, s.silentAt, now)
 }
 
 func (m *Map) resting(failures int, last, now time.Time) bool {
-	return failures > 0 && now.Sub(last).Abs() < min(firstBench<<(2*min(failures-1, 8)), m.MaxBench)
+	policy := backoff.Policy{First: firstBackoff, Max: m.MaxBackoff, Factor: 4}
+	return failures > 0 && now.Sub(last).Abs() < policy.Pause(failures)
 }
 
 // Answered notes a reply from a server, reached at addr if that is known.
@@ -110,7 +112,7 @@ func (m *Map) Answered(s *Server, addr string, now time.Time) {
 	if s.Failures > 0 || now.Sub(s.Answered) > time.Hour {
 		m.touch(s)
 	}
-	s.Answered, s.Failures, s.Doubted, s.revived, s.newAddrs = now, 0, time.Time{}, false, 0
+	s.Answered, s.Failures, s.WaitingSince, s.revived, s.newAddrs = now, 0, time.Time{}, false, 0
 	s.silences = 0
 	if addr != "" && (len(s.Addrs) == 0 || s.Addrs[0] != addr) {
 		others := slices.DeleteFunc(slices.Clone(s.Addrs), func(other string) bool { return other == addr })
@@ -123,9 +125,9 @@ func (m *Map) Answered(s *Server, addr string, now time.Time) {
 	}
 }
 
-// Failed benches a server. Visits that fail together count once.
+// Failed starts a server's back-off. Visits that fail together count once.
 func (m *Map) Failed(s *Server, now time.Time) {
-	if !m.Benched(s, now) {
+	if !m.BackingOff(s, now) {
 		s.Failures++
 		s.FailedAt, s.revived, s.referrer = now, false, nil
 		m.touch(s)
@@ -140,9 +142,9 @@ func (m *Map) Silent(s *Server, now time.Time) {
 	m.Failed(s, now)
 }
 
-// Pardon takes back the failures since a moment at which the fault turns out
+// Forgive takes back the failures since a moment at which the fault turns out
 // to have been this node's, and whatever was concluded from them.
-func (m *Map) Pardon(since time.Time) {
+func (m *Map) Forgive(since time.Time) {
 	for _, s := range m.sorted {
 		if s.Failures > 0 && !s.FailedAt.Before(since) {
 			s.Failures--
@@ -150,5 +152,5 @@ func (m *Map) Pardon(since time.Time) {
 			m.touch(s)
 		}
 	}
-	m.vouched = vouchNode{}
+	m.coverage = coverageNode{}
 }

@@ -63,8 +63,8 @@ type Reply struct {
 	// Absent is set if the server does not hold them: it refused that key in
 	// particular, or Check found no record.
 	Absent bool
-	// Testimony answers Find.
-	Testimony *peermap.Testimony
+	// CloserPeers answers Find.
+	CloserPeers *peermap.CloserPeers
 	// Took leaves out waits for the node's own limits.
 	Took time.Duration
 }

@@ -24,13 +24,13 @@ var errCutOff = errors.New("no DHT server can be reached")
 
 // checkOnline makes sure, after an outage or so many failures in a row, that
 // some server answers. If none does, the failures are not held against the others.
-// It also fails if an outage was found since the errand began.
+// It also fails if an outage was found since the batch send began.
 func (c *Sender) checkOnline(ctx context.Context, began time.Time, streak int) error {
 	suspect := func() (bool, error) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if c.cutOff.After(began) && !c.cutOff.After(now()) {
-			c.pardon()
+			c.forgive()
 			return false, errCutOff
 		}
 		return c.unanswered >= streak || c.cutOff.After(c.answered), nil
@@ -61,11 +61,11 @@ func (c *Sender) checkOnline(ctx context.Context, began time.Time, streak int) e
 		return nil
 	}
 	c.cutOff = now()
-	c.pardon()
+	c.forgive()
 	return errCutOff
 }
 
-// lapse is a good server's failure to answer a trip.
+// lapse is a good server's failure to answer a session.
 type lapse struct {
 	server  *peermap.Server
 	began   time.Time
@@ -73,7 +73,7 @@ type lapse struct {
 }
 
 // reconsider gives good servers that fell silent together another try, once the
-// node's link is known to work: an outage too short for checkOnline would
+// node's connection is known to work: an outage too short for checkOnline would
 // otherwise put their keys on the next closest for a whole cycle.
 func (c *Sender) reconsider() (revived bool) {
 	at := now()
@@ -91,20 +91,20 @@ func (c *Sender) reconsider() (revived bool) {
 	return revived
 }
 
-// pardon clears the servers that failed since one last answered.
-func (c *Sender) pardon() {
-	c.servers.Pardon(c.answered)
+// forgive clears the servers that failed since one last answered.
+func (c *Sender) forgive() {
+	c.servers.Forgive(c.answered)
 	c.unanswered = 0
 	clear(c.sharedProbes)
 }
 
-// pardonIfNoneLeft lets the next attempt try all servers again.
-func (c *Sender) pardonIfNoneLeft() {
+// forgiveIfNoneLeft lets the next attempt try all servers again.
+func (c *Sender) forgiveIfNoneLeft() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	at := now()
-	if c.servers.Count(func(s *peermap.Server) bool { return !c.servers.Benched(s, at) }, 1) == 0 {
-		c.servers.Pardon(time.Time{})
+	if c.servers.Count(func(s *peermap.Server) bool { return !c.servers.BackingOff(s, at) }, 1) == 0 {
+		c.servers.Forgive(time.Time{})
 		clear(c.sharedProbes)
 	}
 }
@@ -117,7 +117,7 @@ func (c *Sender) canaries() (contacts []peermap.Contact) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	servers := slices.DeleteFunc(c.servers.Servers(), func(s *peermap.Server) bool { return !s.Sound() || s.Answered.IsZero() })
+	servers := slices.DeleteFunc(c.servers.Servers(), func(s *peermap.Server) bool { return !s.Healthy() || s.Answered.IsZero() })
 	slices.SortFunc(servers, func(a, b *peermap.Server) int { return b.Answered.Compare(a.Answered) })
 	for _, s := range servers[:min(len(servers), canaries)] {
 		contacts = append(contacts, peermap.Contact{ID: s.ID, Addrs: s.Addrs})

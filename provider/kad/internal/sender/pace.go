@@ -19,7 +19,7 @@ const (
 	minUrgentHedge = 250 * time.Millisecond
 
 	// A window is sized to take about windowTime: long enough to hide a round
-	// trip, short enough that a slow server is not taken for dead. The largest
+	// session, short enough that a slow server is not taken for dead. The largest
 	// is 46 KiB of short records.
 	firstWindow = 128
 	minWindow   = 16

@@ -7,12 +7,12 @@ import (
 	"herald/provider/kad/internal/peermap"
 )
 
-// advance starts the trips that the map calls for. While there are gaps,
-// probed is closed when any errand's probe gets further.
+// advance starts the sessions that the map calls for. While there are gaps,
+// probed is closed when any batch send's probe gets further.
 //
-// Placing costs far more than starting a trip, so the last placement is worked
-// off first. Only a new one can end the errand.
-func (e *errand) advance(ctx context.Context, woken bool) (finished bool, probed <-chan struct{}, err error) {
+// Placing costs far more than starting a session, so the last placement is worked
+// off first. Only a new one can end the batch send.
+func (e *batchSend) advance(ctx context.Context, woken bool) (finished bool, probed <-chan struct{}, err error) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.fatal != nil {
@@ -28,13 +28,13 @@ func (e *errand) advance(ctx context.Context, woken bool) (finished bool, probed
 		if e.values {
 			return !out && !e.servers.Unreachable(s, at)
 		}
-		return !out && !e.servers.Benched(s, at)
+		return !out && !e.servers.BackingOff(s, at)
 	}
 	hedge := e.pace.hedge(e.Urgent)
 	overdue := func(s *peermap.Server) bool {
-		return !s.Doubted.IsZero() && (!s.Sound() || at.Sub(s.Doubted) >= hedge)
+		return !s.WaitingSince.IsZero() && (!s.Healthy() || at.Sub(s.WaitingSince) >= hedge)
 	}
-	for s := range e.calling {
+	for s := range e.active {
 		if v := e.visits[s]; v.overdue != overdue(s) {
 			v.overdue, e.outdated = !v.overdue, true
 		}
@@ -56,21 +56,21 @@ func (e *errand) advance(ctx context.Context, woken bool) (finished bool, probed
 
 // place lists what each server lacks, and explores the gaps. It reports whether
 // there is nothing left to do.
-func (e *errand) place(ctx context.Context, at time.Time, usable, overdue peermap.Filter) bool {
-	// Word that was fresh at the start stays so, or a long errand would never end.
+func (e *batchSend) place(ctx context.Context, at time.Time, usable, overdue peermap.Filter) bool {
+	// Reports that were fresh at the start stay so, or a long batch send would never end.
 	if at.Before(e.began) {
 		e.began = at
 	}
 	since := e.began.Add(-e.servers.Freshness)
-	doubts := false
+	anyOverdue := false
 	prompt := func(s *peermap.Server) bool {
 		if !usable(s) {
 			return false
 		}
-		doubts = doubts || overdue(s)
+		anyOverdue = anyOverdue || overdue(s)
 		return !overdue(s)
 	}
-	e.outdated, e.parcels, e.probedSince = false, e.parcels[:0], e.probed.Next()
+	e.outdated, e.assignments, e.probedSince = false, e.assignments[:0], e.probed.Next()
 
 	// While servers are overdue there are two placements: without them, which
 	// gets every key its copies now, and with them, which is the right one if
@@ -78,7 +78,7 @@ func (e *errand) place(ctx context.Context, at time.Time, usable, overdue peerma
 	placement := e.servers.Place(e.Keys, prompt, since)
 	gaps, finished := placement.Gaps, e.pack(placement)
 	k := e.config.Replication
-	if enough := finished && e.Urgent && e.servers.Count(prompt, k) == k; doubts && !enough {
+	if enough := finished && e.Urgent && e.servers.Count(prompt, k) == k; anyOverdue && !enough {
 		placement = e.servers.Place(e.Keys, usable, since)
 		gaps, finished = append(gaps, placement.Gaps...), e.pack(placement)
 	}
@@ -93,38 +93,38 @@ func (e *errand) place(ctx context.Context, at time.Time, usable, overdue peerma
 	return false
 }
 
-// parcel is what a server lacked at the last placement.
-type parcel struct {
+// assignment is what a server lacked at the last placement.
+type assignment struct {
 	server *peermap.Server
 	keys   peermap.Spans
 }
 
 // pack reports whether the placement is complete and fulfilled.
-func (e *errand) pack(placement peermap.Placement) bool {
+func (e *batchSend) pack(placement peermap.Placement) bool {
 	fulfilled := len(placement.Gaps) == 0
 	for _, s := range placement.Servers {
 		v := e.visitOf(s)
 		v.due = true
 		if lacking := placement.Shares[s].Without(v.done); len(lacking) > 0 {
-			e.parcels = append(e.parcels, parcel{s, lacking})
+			e.assignments = append(e.assignments, assignment{s, lacking})
 			fulfilled = false
 		}
 	}
 	return fulfilled
 }
 
-// dispatch starts a trip for each parcel whose server is free.
-func (e *errand) dispatch(ctx context.Context, usable peermap.Filter) {
-	waiting := e.parcels[:0]
-	for _, p := range e.parcels {
+// dispatch starts a session for each assignment whose server is free.
+func (e *batchSend) dispatch(ctx context.Context, usable peermap.Filter) {
+	waiting := e.assignments[:0]
+	for _, p := range e.assignments {
 		v := e.visits[p.server]
 		if v.busy || e.running == e.config.ConnsPerBatch {
 			waiting = append(waiting, p)
 		} else if !usable(p.server) {
 			e.outdated = true
 		} else if lacking := p.keys.Without(v.done); len(lacking) > 0 {
-			v.busy = e.start(ctx, p.server, &trip{keys: lacking}, func(error) { v.busy = false })
+			v.busy = e.start(ctx, p.server, &session{keys: lacking}, func(error) { v.busy = false })
 		}
 	}
-	e.parcels = waiting
+	e.assignments = waiting
 }

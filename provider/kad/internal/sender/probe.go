@@ -25,7 +25,7 @@ type probe struct {
 	awaiting map[*peermap.Server]bool
 }
 
-func (e *errand) probeFor(gap keyspace.Prefix, since time.Time) *probe {
+func (e *batchSend) probeFor(gap keyspace.Prefix, since time.Time) *probe {
 	if p := e.probes[gap]; p != nil && p.began.After(since) && !p.began.After(now()) {
 		return p
 	}
@@ -52,13 +52,13 @@ func (e *errand) probeFor(gap keyspace.Prefix, since time.Time) *probe {
 }
 
 // explore asks the servers closest to a gap, as many at a time as it takes to
-// vouch for it.
-func (e *errand) explore(ctx context.Context, p *probe, usable, prompt peermap.Filter) {
+// cover it.
+func (e *batchSend) explore(ctx context.Context, p *probe, usable, prompt peermap.Filter) {
 	if p.target.Hash == nil {
 		return
 	}
 	closest := e.servers.Closest(p.target.Position, prompt, probeDepth)
-	if len(closest) < probeDepth { // too few to do without the doubted
+	if len(closest) < probeDepth { // too few to do without the overdue
 		closest = e.servers.Closest(p.target.Position, usable, probeDepth)
 	}
 	awaited, exhausted := 0, true
@@ -67,7 +67,7 @@ func (e *errand) explore(ctx context.Context, p *probe, usable, prompt peermap.F
 			continue
 		}
 		exhausted = false
-		if awaited == peermap.Witnesses {
+		if awaited == peermap.Reporters {
 			break
 		}
 		if !p.awaiting[s] {
@@ -83,8 +83,8 @@ func (e *errand) explore(ctx context.Context, p *probe, usable, prompt peermap.F
 	}
 }
 
-func (e *errand) ask(ctx context.Context, p *probe, s *peermap.Server) {
-	started := e.start(ctx, s, &trip{find: &p.target}, func(err error) {
+func (e *batchSend) ask(ctx context.Context, p *probe, s *peermap.Server) {
+	started := e.start(ctx, s, &session{find: &p.target}, func(err error) {
 		delete(p.awaiting, s)
 		if err != nil && (ctx.Err() != nil || errors.Is(err, ErrLocal)) {
 			delete(p.asked, s)

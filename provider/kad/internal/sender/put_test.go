@@ -57,7 +57,7 @@ func (c pairConn) Exchange(_ context.Context, request Request) (Reply, error) {
 
 var oneKey = []keyspace.Key{keyspace.NewKey([]byte("key"))}
 
-// shunningChoosy returns a sender that has benched choosy for over half an hour.
+// shunningChoosy returns a sender that has backed off from choosy for over half an hour.
 func shunningChoosy(t *testing.T, network *pair) *Sender {
 	c := New(Config{Network: network, Self: "self", Replication: 2, ConnsPerBatch: 2, SendTimeout: time.Minute})
 	for _, pause := range []time.Duration{0, time.Minute, 3 * time.Minute, 10 * time.Minute} {

@@ -26,8 +26,8 @@ const (
 	// eagerFreshness applies to work that is wanted now, which so finds servers
 	// that have only just joined.
 	eagerFreshness = 10 * time.Second
-	// maxBench has a dead server tried again in every default cycle.
-	maxBench = 6 * time.Hour
+	// maxBackoff has a dead server tried again in every default cycle.
+	maxBackoff = 6 * time.Hour
 	// seedPeriod is how often the routing table is merged into the map.
 	seedPeriod = time.Second
 )
@@ -58,7 +58,7 @@ type Sender struct {
 	pace    pace
 	// sharedProbes keep neighbouring batches from asking the same questions.
 	sharedProbes map[keyspace.Prefix]*probe
-	census       census
+	swept        sweptServers
 	failures     map[string]int64
 	// unanswered counts the servers that failed to answer since one last did.
 	unanswered int
@@ -66,17 +66,17 @@ type Sender struct {
 	cutOff     time.Time
 	lapses     []lapse
 	// dialed is when a dial last succeeded.
-	dialed   time.Time
-	blockade blockade
-	resend   map[int]time.Time
+	dialed     time.Time
+	dialOutage dialOutage
+	resend     map[int]time.Time
 }
 
 // New returns a sender with an empty map.
 func New(config Config) *Sender {
-	options := peermap.Options{Self: config.Self, Replication: config.Replication, Freshness: maxFreshness, MaxBench: maxBench}
+	options := peermap.Options{Self: config.Self, Replication: config.Replication, Freshness: maxFreshness, MaxBackoff: maxBackoff}
 	if config.Interval > 0 {
 		options.Freshness = min(maxFreshness, config.Interval/2)
-		options.MaxBench = min(maxBench, config.Interval/2)
+		options.MaxBackoff = min(maxBackoff, config.Interval/2)
 	}
 	c := &Sender{
 		config: config, checking: signal.NewMutex(), servers: peermap.New(options),
@@ -123,7 +123,7 @@ func (c *Sender) Ready() error {
 
 // Deliver announces each key to its closest live servers.
 func (c *Sender) Deliver(ctx context.Context, batch provider.Batch) (provider.Receipt, error) {
-	e := c.newErrand(batch, func(keys []keyspace.Key) Request { return Request{Announce: keys} })
+	e := c.newBatchSend(batch, func(keys []keyspace.Key) Request { return Request{Announce: keys} })
 	held, err := e.run(ctx)
 	if err != nil {
 		return provider.Receipt{}, err
@@ -137,7 +137,7 @@ func (c *Sender) Deliver(ctx context.Context, batch provider.Batch) (provider.Re
 	defer c.mu.Unlock()
 	c.noteDelivered(batch.Keys)
 	if batch.Reprovide {
-		c.census.note(e.visits)
+		c.swept.note(e.visits)
 	}
 	return receipt, nil
 }
@@ -145,7 +145,7 @@ func (c *Sender) Deliver(ctx context.Context, batch provider.Batch) (provider.Re
 // Put stores values under the sorted, distinct keys, and returns how many
 // servers took each.
 func (c *Sender) Put(ctx context.Context, keys []keyspace.Key, values map[string][]byte) ([]int, error) {
-	e := c.newErrand(provider.Batch{Keys: keys, Patience: c.config.SendTimeout}, func(keys []keyspace.Key) Request {
+	e := c.newBatchSend(provider.Batch{Keys: keys, Patience: c.config.SendTimeout}, func(keys []keyspace.Key) Request {
 		return Request{Put: keys[0].Hash, Value: values[string(keys[0].Hash)]}
 	})
 	e.values = true
@@ -155,7 +155,7 @@ func (c *Sender) Put(ctx context.Context, keys []keyspace.Key, values map[string
 // Verify asks the key's closest live servers for this node's record.
 func (c *Sender) Verify(ctx context.Context, key multihash.Multihash) (holders, asked int, err error) {
 	batch := provider.Batch{Keys: []keyspace.Key{keyspace.NewKey(key)}, Urgent: true}
-	e := c.newErrand(batch, func([]keyspace.Key) Request { return Request{Check: key} })
+	e := c.newBatchSend(batch, func([]keyspace.Key) Request { return Request{Check: key} })
 	held, err := e.run(ctx)
 	if err != nil {
 		return 0, 0, err
@@ -167,7 +167,7 @@ func (c *Sender) Verify(ctx context.Context, key multihash.Multihash) (holders, 
 func (c *Sender) OwnShare(keys []keyspace.Key) (own []keyspace.Key) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for _, span := range c.servers.OwnShare(keys, (*peermap.Server).Sound) {
+	for _, span := range c.servers.OwnShare(keys, (*peermap.Server).Healthy) {
 		own = append(own, keys[span.From:span.To]...)
 	}
 	return own
@@ -182,7 +182,7 @@ func (c *Sender) Alone() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	// After an outage of its own, a node still knows a whole network.
-	return c.servers.Count((*peermap.Server).Sound, c.config.Replication) < c.config.Replication
+	return c.servers.Count((*peermap.Server).Healthy, c.config.Replication) < c.config.Replication
 }
 
 // Survey implements provider.Network.
@@ -191,11 +191,11 @@ func (c *Sender) Survey() provider.Survey {
 	defer c.mu.Unlock()
 	return provider.Survey{
 		Replication: c.config.Replication,
-		Usable:      c.servers.Count((*peermap.Server).Sound, c.config.Replication),
-		Swept:       len(c.census.servers),
-		Reachable:   c.census.reachable,
-		Complete:    len(c.census.servers) > 0 && c.servers.Count(c.census.lacks, 1) == 0,
-		RegionSize:  c.census.regionSize,
+		Usable:      c.servers.Count((*peermap.Server).Healthy, c.config.Replication),
+		Swept:       len(c.swept.servers),
+		Reachable:   c.swept.reachable,
+		Complete:    len(c.swept.servers) > 0 && c.servers.Count(c.swept.lacks, 1) == 0,
+		RegionSize:  c.swept.regionSize,
 		Failures:    maps.Clone(c.failures),
 		Resend:      c.resend,
 	}
@@ -208,7 +208,7 @@ func (c *Sender) Tidy() map[int][]peermap.Record {
 	defer c.mu.Unlock()
 	c.servers.Tidy(now())
 	maps.DeleteFunc(c.sharedProbes, func(_ keyspace.Prefix, p *probe) bool { return now().Sub(p.began).Abs() > maxFreshness })
-	c.census.expire(c.config.Interval)
+	c.swept.expire(c.config.Interval)
 	return c.servers.Changes()
 }
 

@@ -19,22 +19,22 @@ const (
 	routingTableTag = "kbucket"
 )
 
-// linkPool tracks the connections that the provider opened, and closes them
+// connPool tracks the connections that the provider opened, and closes them
 // when they are idle or their place is needed.
-type linkPool struct {
+type connPool struct {
 	host  host.Host
 	limit int
 
 	mu    sync.Mutex
-	links map[peer.ID]*link
+	peers map[peer.ID]*pooledPeer
 	owned int
 	// lent are connections that kad-dht has protected. It does so for every peer
 	// that enters its first two buckets, often only until the next one does.
 	lent map[peer.ID]bool
 }
 
-// link is a server that is being visited, or to which a connection is held.
-type link struct {
+// pooledPeer is a server that is being visited, or to which a connection is held.
+type pooledPeer struct {
 	id        peer.ID
 	turn      signal.Mutex
 	users     int
@@ -52,17 +52,17 @@ type dialAttempt struct {
 	abandoned bool
 }
 
-func newLinkPool(h host.Host, limit int) *linkPool {
-	return &linkPool{host: h, limit: limit, links: map[peer.ID]*link{}, lent: map[peer.ID]bool{}}
+func newConnPool(h host.Host, limit int) *connPool {
+	return &connPool{host: h, limit: limit, peers: map[peer.ID]*pooledPeer{}, lent: map[peer.ID]bool{}}
 }
 
-func (p *linkPool) use(id peer.ID) *link {
+func (p *connPool) use(id peer.ID) *pooledPeer {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	l := p.links[id]
+	l := p.peers[id]
 	if l == nil {
-		l = &link{id: id, turn: signal.NewMutex()}
-		p.links[id] = l
+		l = &pooledPeer{id: id, turn: signal.NewMutex()}
+		p.peers[id] = l
 	}
 	if l.users++; l.expiry != nil {
 		l.expiry.Stop()
@@ -73,7 +73,7 @@ func (p *linkPool) use(id peer.ID) *link {
 // dial returns the attempt that a visit should share: one under way, or one
 // that failed since it arrived. If there is none, the server is not connected
 // and the visit may dial, it begins one.
-func (p *linkPool) dial(l *link, arrived time.Time, mayDial bool) (attempt *dialAttempt, mine bool) {
+func (p *connPool) dial(l *pooledPeer, arrived time.Time, mayDial bool) (attempt *dialAttempt, mine bool) {
 	var evicted []network.Conn
 	defer func() { closeAll(evicted) }()
 	p.mu.Lock()
@@ -86,7 +86,7 @@ func (p *linkPool) dial(l *link, arrived time.Time, mayDial bool) (attempt *dial
 	}
 	evicted = p.reclaim()
 	if !l.owned {
-		// Visits are bounded by the same limit, so a full pool has an idle link.
+		// Visits are bounded by the same limit, so a full pool has an idle pooledPeer.
 		if oldest := p.oldestIdle(); p.limit > 0 && p.owned >= p.limit && oldest != nil {
 			evicted = append(evicted, p.remove(oldest)...)
 		}
@@ -97,15 +97,15 @@ func (p *linkPool) dial(l *link, arrived time.Time, mayDial bool) (attempt *dial
 	return l.attempt, true
 }
 
-func (p *linkPool) endDial(attempt *dialAttempt, err error, abandoned bool) {
+func (p *connPool) endDial(attempt *dialAttempt, err error, abandoned bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	attempt.ended, attempt.err, attempt.abandoned = time.Now(), err, abandoned && err != nil
 	close(attempt.done)
 }
 
-func (p *linkPool) oldestIdle() (oldest *link) {
-	for _, l := range p.links {
+func (p *connPool) oldestIdle() (oldest *pooledPeer) {
+	for _, l := range p.peers {
 		if l.users == 0 && (oldest == nil || l.idleSince.Before(oldest.idleSince)) {
 			oldest = l
 		}
@@ -113,7 +113,7 @@ func (p *linkPool) oldestIdle() (oldest *link) {
 	return oldest
 }
 
-func (p *linkPool) leave(l *link) {
+func (p *connPool) leave(l *pooledPeer) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if l.users--; l.users > 0 {
@@ -125,16 +125,16 @@ func (p *linkPool) leave(l *link) {
 	}
 	l.idleSince = time.Now()
 	l.expiry = time.AfterFunc(idleTime, func() {
-		p.closeIf(func(idle *link) bool { return idle == l && l.users == 0 })
+		p.closeIf(func(idle *pooledPeer) bool { return idle == l && l.users == 0 })
 	})
 }
 
-func (p *linkPool) close() { p.closeIf(func(l *link) bool { return l.users == 0 }) }
+func (p *connPool) close() { p.closeIf(func(l *pooledPeer) bool { return l.users == 0 }) }
 
-func (p *linkPool) closeIf(unwanted func(*link) bool) {
+func (p *connPool) closeIf(unwanted func(*pooledPeer) bool) {
 	var conns []network.Conn
 	p.mu.Lock()
-	for _, l := range p.links {
+	for _, l := range p.peers {
 		if unwanted(l) {
 			conns = append(conns, p.remove(l)...)
 		}
@@ -144,9 +144,9 @@ func (p *linkPool) closeIf(unwanted func(*link) bool) {
 	closeAll(conns)
 }
 
-// remove forgets a link, and returns the connections to close outside the lock.
-func (p *linkPool) remove(l *link) (unused []network.Conn) {
-	delete(p.links, l.id)
+// remove forgets a pooledPeer, and returns the connections to close outside the lock.
+func (p *connPool) remove(l *pooledPeer) (unused []network.Conn) {
+	delete(p.peers, l.id)
 	if l.expiry != nil {
 		l.expiry.Stop()
 	}
@@ -161,9 +161,9 @@ func (p *linkPool) remove(l *link) (unused []network.Conn) {
 }
 
 // reclaim returns the lent connections that kad-dht has let go of.
-func (p *linkPool) reclaim() (unused []network.Conn) {
+func (p *connPool) reclaim() (unused []network.Conn) {
 	for id := range p.lent {
-		if p.links[id] == nil && !p.host.ConnManager().IsProtected(id, routingTableTag) {
+		if p.peers[id] == nil && !p.host.ConnManager().IsProtected(id, routingTableTag) {
 			delete(p.lent, id)
 			unused = append(unused, p.unused(id)...)
 		}
@@ -171,7 +171,7 @@ func (p *linkPool) reclaim() (unused []network.Conn) {
 	return unused
 }
 
-func (p *linkPool) unused(id peer.ID) (unused []network.Conn) {
+func (p *connPool) unused(id peer.ID) (unused []network.Conn) {
 	if p.valued(id) {
 		return nil
 	}
@@ -186,7 +186,7 @@ func (p *linkPool) unused(id peer.ID) (unused []network.Conn) {
 // valued reports whether another part of the node has since claimed the peer.
 // Its connection then passes to the connection manager. A mere place in a
 // routing table needs none.
-func (p *linkPool) valued(id peer.ID) bool {
+func (p *connPool) valued(id peer.ID) bool {
 	manager := p.host.ConnManager()
 	if manager.IsProtected(id, "") {
 		return true

@@ -11,9 +11,9 @@ import (
 	"herald/provider/kad/internal/peermap"
 )
 
-// trip is one call on one server, with keys to hand over or a gap to ask about.
-type trip struct {
-	errand *errand
+// session is one run of RPCs to one server, with keys to hand over or a gap to ask about.
+type session struct {
+	send   *batchSend
 	server *peermap.Server
 	visit  *visit
 	keys   peermap.Spans
@@ -28,17 +28,17 @@ type trip struct {
 	refused bool
 }
 
-func (t *trip) run(ctx context.Context) (err error) {
+func (t *session) run(ctx context.Context) (err error) {
 	defer recovered(&err)
-	e, s := t.errand, t.server
+	e, s := t.send, t.server
 	t.total, t.waitingSince = t.keys.Len(), now()
-	defer t.setDoubted(time.Time{})
+	defer t.setWaiting(time.Time{})
 	err = t.attempt(ctx, false)
 
-	// A connection that had gone stale, or a pause, gets a sound server one
+	// A connection that had gone stale, or a pause, gets a healthy server one
 	// more attempt, with the longest deadline.
 	e.mu.Lock()
-	again := s.Sound() && (errors.Is(err, ErrTimeout) || errors.Is(err, ErrReset)) && ctx.Err() == nil
+	again := s.Healthy() && (errors.Is(err, ErrTimeout) || errors.Is(err, ErrReset)) && ctx.Err() == nil
 	if again {
 		s.Window = max(minWindow, window(s)/4)
 	}
@@ -46,19 +46,19 @@ func (t *trip) run(ctx context.Context) (err error) {
 	if !again {
 		return err
 	}
-	t.setDoubted(now())
+	t.setWaiting(now())
 	return t.attempt(ctx, true)
 }
 
-func (t *trip) setDoubted(since time.Time) {
-	t.errand.mu.Lock()
-	defer t.errand.mu.Unlock()
-	if since.IsZero() || t.server.Doubted.IsZero() {
-		t.server.Doubted = since
+func (t *session) setWaiting(since time.Time) {
+	t.send.mu.Lock()
+	defer t.send.mu.Unlock()
+	if since.IsZero() || t.server.WaitingSince.IsZero() {
+		t.server.WaitingSince = since
 	}
 }
 
-func (t *trip) attempt(ctx context.Context, patient bool) error {
+func (t *session) attempt(ctx context.Context, patient bool) error {
 	conn, err := t.open(ctx)
 	if err != nil {
 		return err
@@ -80,18 +80,18 @@ func (t *trip) attempt(ctx context.Context, patient bool) error {
 	return nil
 }
 
-func (t *trip) open(ctx context.Context) (Conn, error) {
-	e, s := t.errand, t.server
+func (t *session) open(ctx context.Context) (Conn, error) {
+	e, s := t.send, t.server
 	e.mu.Lock()
-	contact, timeout, sound := peermap.Contact{ID: s.ID, Addrs: s.Addrs}, e.pace.dialDeadline(s), s.Sound()
+	contact, timeout, healthy := peermap.Contact{ID: s.ID, Addrs: s.Addrs}, e.pace.dialDeadline(s), s.Healthy()
 	e.mu.Unlock()
-	if !sound {
-		t.setDoubted(now())
+	if !healthy {
+		t.setWaiting(now())
 	}
 	var dialed time.Time
 	conn, err := e.config.Network.Open(ctx, contact, OpenOptions{Urgent: e.Urgent, DialTimeout: timeout, OnDial: func() {
 		dialed, t.waitingSince = time.Now(), now()
-		t.setDoubted(now())
+		t.setWaiting(now())
 	}})
 	if err == nil && !dialed.IsZero() {
 		e.mu.Lock()
@@ -99,15 +99,15 @@ func (t *trip) open(ctx context.Context) (Conn, error) {
 		s.DialTook = time.Since(dialed)
 		e.pace.dial.add(s.DialTook)
 		e.noteDial()
-		if sound {
-			s.Doubted = time.Time{}
+		if healthy {
+			s.WaitingSince = time.Time{}
 		}
 	}
 	return conn, err
 }
 
-func (t *trip) nextRequest(patient bool) (Request, error) {
-	e, s := t.errand, t.server
+func (t *session) nextRequest(patient bool) (Request, error) {
+	e, s := t.send, t.server
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	request := Request{Find: t.find}
@@ -134,50 +134,50 @@ func (t *trip) nextRequest(patient bool) (Request, error) {
 }
 
 // gather returns the keys of the spans, copying them only if they are apart.
-func (t *trip) gather(spans peermap.Spans) []keyspace.Key {
+func (t *session) gather(spans peermap.Spans) []keyspace.Key {
 	if len(spans) == 1 {
-		return t.errand.Keys[spans[0].From:spans[0].To]
+		return t.send.Keys[spans[0].From:spans[0].To]
 	}
 	t.buffer = slices.Grow(t.buffer[:0], spans.Len())
 	for _, span := range spans {
-		t.buffer = append(t.buffer, t.errand.Keys[span.From:span.To]...)
+		t.buffer = append(t.buffer, t.send.Keys[span.From:span.To]...)
 	}
 	return t.buffer
 }
 
 // lagging reports whether the server has had its time. Until another has
 // finished, the slowness may be this node's own.
-func (t *trip) lagging() bool {
-	e := t.errand
+func (t *session) lagging() bool {
+	e := t.send
 	if t.spent <= max(e.config.SendTimeout, e.Patience) {
 		return false
 	}
 	var perRecord time.Duration
 	if len(e.recordTimes) > 0 {
 		perRecord = slowFactor * e.recordTimes[len(e.recordTimes)/2]
-	} else if len(e.calling) > 1 {
+	} else if len(e.active) > 1 {
 		return false
 	}
-	if k := e.config.Replication; perRecord == 0 || e.servers.Count((*peermap.Server).Sound, k+1) <= k {
+	if k := e.config.Replication; perRecord == 0 || e.servers.Count((*peermap.Server).Healthy, k+1) <= k {
 		perRecord = max(perRecord, healthyRecordTime)
 	}
 	return t.spent > time.Duration(t.total)*perRecord
 }
 
-func (t *trip) noteReply(reply Reply, addr string) {
-	e, s := t.errand, t.server
+func (t *session) noteReply(reply Reply, addr string) {
+	e, s := t.send, t.server
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	at := now()
 	e.answered, e.unanswered = at, 0
 	e.outdated = e.reconsider() || e.outdated
 	// A server that answers questions but has refused records is not cleared by an answer.
-	if reply.Taken > 0 || s.Sound() || s.Answered.IsZero() {
+	if reply.Taken > 0 || s.Healthy() || s.Answered.IsZero() {
 		e.servers.Answered(s, addr, at)
 	}
 	e.pace.noteReply(s, reply.Taken, reply.Took)
 	t.spent += max(reply.Took, 1)
-	if reply.Testimony != nil && e.servers.Hear(s, *reply.Testimony, at) {
+	if reply.CloserPeers != nil && e.servers.Learn(s, *reply.CloserPeers, at) {
 		e.outdated = true
 	}
 	taken := t.keys.Head(reply.Taken)

@@ -22,9 +22,9 @@ const (
 	maxAddrsRead = 64
 )
 
-// testimony filters a FIND_NODE reply as the DHT's own look-ups do.
-func (c *Config) testimony(from peer.ID, target keyspace.Position, named []*pb.Message_Peer) *peermap.Testimony {
-	t := &peermap.Testimony{Target: target}
+// closerPeers filters a FIND_NODE reply as the DHT's own look-ups do.
+func (c *Config) closerPeers(from peer.ID, target keyspace.Position, named []*pb.Message_Peer) *peermap.CloserPeers {
+	t := &peermap.CloserPeers{Target: target}
 	var infos []peer.AddrInfo
 	for _, p := range named {
 		id, err := peer.IDFromBytes(p.GetId())

@@ -12,14 +12,14 @@ import (
 	"herald/provider/kad/internal/peermap"
 )
 
-// refusalsPerReplica ends an errand that no server will take, before it has
+// refusalsPerReplica ends a batch send that no server will take, before it has
 // worked its way through the whole network.
 const refusalsPerReplica = 3
 
-// errand takes one batch to its servers. It places the keys on the map, sends
+// batchSend takes one batch to its servers. It places the keys on the map, sends
 // each server what it lacks, explores the gaps, and places again with what it
 // has learnt, until nothing is lacking. Sender.mu guards all of it.
-type errand struct {
+type batchSend struct {
 	*Sender
 	provider.Batch
 	request func(keys []keyspace.Key) Request
@@ -30,14 +30,14 @@ type errand struct {
 	visits map[*peermap.Server]*visit
 	probes map[keyspace.Prefix]*probe
 	began  time.Time
-	// calling counts the trips under way to each server.
-	calling map[*peermap.Server]int
-	parcels []parcel
+	// active counts the sessions under way to each server.
+	active      map[*peermap.Server]int
+	assignments []assignment
 	// outdated is set when placing again might give another result.
 	outdated, exploring bool
 	probedSince         <-chan struct{}
 
-	// recordTimes are the sorted times a record of the trips that have finished.
+	// recordTimes are the sorted times a record of the sessions that have finished.
 	recordTimes []time.Duration
 
 	running  int
@@ -49,20 +49,20 @@ type errand struct {
 	fatal    error
 }
 
-// visit is what an errand has to do with one server.
+// visit is what a batch send has to do with one server.
 type visit struct {
 	// done keys have been dealt with, and held ones have a receipt.
 	done, held         peermap.Spans
 	due, busy, overdue bool
-	// A failed server is out for this errand, unless a new address revives it.
+	// A failed server is out for this batch send, unless a new address revives it.
 	failed   bool
 	revivals int
 }
 
-func (c *Sender) newErrand(batch provider.Batch, request func([]keyspace.Key) Request) *errand {
-	e := &errand{
+func (c *Sender) newBatchSend(batch provider.Batch, request func([]keyspace.Key) Request) *batchSend {
+	e := &batchSend{
 		Sender: c, Batch: batch, request: request, began: now(),
-		visits: map[*peermap.Server]*visit{}, calling: map[*peermap.Server]int{}, probes: c.sharedProbes,
+		visits: map[*peermap.Server]*visit{}, active: map[*peermap.Server]int{}, probes: c.sharedProbes,
 		ended: make(chan struct{}, c.config.ConnsPerBatch),
 	}
 	if batch.Urgent { // a shared probe may be waiting its turn to dial
@@ -71,7 +71,7 @@ func (c *Sender) newErrand(batch provider.Batch, request func([]keyspace.Key) Re
 	return e
 }
 
-func (e *errand) visitOf(s *peermap.Server) *visit {
+func (e *batchSend) visitOf(s *peermap.Server) *visit {
 	if e.visits[s] == nil {
 		e.visits[s] = &visit{}
 	}
@@ -79,7 +79,7 @@ func (e *errand) visitOf(s *peermap.Server) *visit {
 }
 
 // run returns how many servers hold each key.
-func (e *errand) run(ctx context.Context) ([]int, error) {
+func (e *batchSend) run(ctx context.Context) ([]int, error) {
 	if err := e.Ready(); err != nil {
 		return nil, err
 	}
@@ -95,21 +95,21 @@ func (e *errand) run(ctx context.Context) ([]int, error) {
 			return nil, err
 		}
 		if slices.Min(done) == 0 {
-			e.pardonIfNoneLeft()
+			e.forgiveIfNoneLeft()
 			return nil, e.refused()
 		}
 	}
 	return e.copies(func(v *visit) peermap.Spans { return v.held }), nil
 }
 
-func (e *errand) refused() error {
+func (e *batchSend) refused() error {
 	if e.lastErr == nil {
 		return errors.New("every known DHT server has failed recently")
 	}
 	return fmt.Errorf("no DHT server took the records; the last failed with %w", e.lastErr)
 }
 
-func (e *errand) work(ctx context.Context) error {
+func (e *batchSend) work(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer func() {
 		cancel() // stand-ins that turned out not to be needed
@@ -117,7 +117,7 @@ func (e *errand) work(ctx context.Context) error {
 			<-e.ended
 		}
 	}()
-	// Time alone changes the plan, as servers come to be doubted.
+	// Time alone changes the plan, as servers come to be overdue.
 	ticker := time.NewTicker(minUrgentHedge / 2)
 	defer ticker.Stop()
 	for woken := true; ; {
@@ -147,14 +147,14 @@ func (e *errand) work(ctx context.Context) error {
 	}
 }
 
-// start makes a trip if a connection is free, and calls ended under the lock.
-func (e *errand) start(ctx context.Context, s *peermap.Server, t *trip, ended func(error)) bool {
+// start makes a session if a connection is free, and calls ended under the lock.
+func (e *batchSend) start(ctx context.Context, s *peermap.Server, t *session, ended func(error)) bool {
 	if e.running == e.config.ConnsPerBatch {
 		return false
 	}
 	e.running++
-	e.calling[s]++
-	t.errand, t.server, t.visit = e, s, e.visitOf(s)
+	e.active[s]++
+	t.send, t.server, t.visit = e, s, e.visitOf(s)
 	t.visit.failed = false
 	revivals := s.Revivals
 	go func() {
@@ -169,8 +169,8 @@ func (e *errand) start(ctx context.Context, s *peermap.Server, t *trip, ended fu
 			t.visit.failed, t.visit.revivals, e.outdated = true, revivals, true
 			e.choosy++
 		}
-		if e.calling[s]--; e.calling[s] == 0 {
-			delete(e.calling, s)
+		if e.active[s]--; e.active[s] == 0 {
+			delete(e.active, s)
 			e.outdated = e.outdated || t.visit.overdue
 			t.visit.overdue = false
 		}
@@ -181,7 +181,7 @@ func (e *errand) start(ctx context.Context, s *peermap.Server, t *trip, ended fu
 	return true
 }
 
-func (e *errand) noteFailure(s *peermap.Server, err error, began time.Time) {
+func (e *batchSend) noteFailure(s *peermap.Server, err error, began time.Time) {
 	if errors.Is(err, ErrLocal) {
 		e.fatal = err
 		return
@@ -198,7 +198,7 @@ func (e *errand) noteFailure(s *peermap.Server, err error, began time.Time) {
 	if errors.Is(err, ErrDial) {
 		e.noteFailedDial(s, began)
 	}
-	wasGood := s.Sound() && !s.Answered.IsZero()
+	wasGood := s.Healthy() && !s.Answered.IsZero()
 	if !errors.Is(err, ErrDial) && !errors.Is(err, ErrTimeout) {
 		e.servers.Failed(s, now())
 		e.refusals++
@@ -213,7 +213,7 @@ func (e *errand) noteFailure(s *peermap.Server, err error, began time.Time) {
 }
 
 // copies counts, for each key, the servers whose chosen spans hold it.
-func (e *errand) copies(spans func(*visit) peermap.Spans) []int {
+func (e *batchSend) copies(spans func(*visit) peermap.Spans) []int {
 	counts := make([]int, len(e.Keys)+1)
 	for _, v := range e.visits {
 		for _, span := range spans(v) {

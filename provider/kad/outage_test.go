@@ -39,7 +39,7 @@ func TestKeysSentWhileDialsFailedReachTheirServersAfterwards(t *testing.T) {
 
 	walled.blocked.Store(false)
 	eventually(t, "the keys are on their closest servers", func() bool {
-		n.target.CheckBlockade(t.Context())
+		n.target.CheckDialOutage(t.Context())
 		return swarm.Placement(n.id, keys).Coverage >= 0.99
 	})
 	require.Empty(t, n.Reports()[0].Upkeep)

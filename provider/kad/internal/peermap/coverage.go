@@ -8,83 +8,83 @@ import (
 	"herald/provider/internal/keyspace"
 )
 
-// Witnesses is how many servers must have listed a subtree before the map is
+// Reporters is how many servers must have listed a subtree before the map is
 // taken to be complete there.
-const Witnesses = 2
+const Reporters = 2
 
-// vouchNode holds the word given for one subtree.
-type vouchNode struct {
-	halves    [2]*vouchNode
-	witnesses [Witnesses]witness // newest first
-	// settled is when asking stopped yielding more, with settledSize sound servers known.
+// coverageNode holds the reports that cover one subtree.
+type coverageNode struct {
+	halves  [2]*coverageNode
+	reports [Reporters]report // newest first
+	// settled is when asking stopped yielding more, with settledSize healthy servers known.
 	settled     time.Time
 	settledSize int
 }
 
-type witness struct {
+type report struct {
 	id peer.ID
 	at time.Time
 }
 
 func side(p keyspace.Position, depth int) int { return int(p >> (63 - depth) & 1) }
 
-func (m *Map) node(zone keyspace.Prefix) *vouchNode {
-	node := &m.vouched
+func (m *Map) node(zone keyspace.Prefix) *coverageNode {
+	node := &m.coverage
 	for depth := range zone.Depth {
 		half := &node.halves[side(zone.First, depth)]
 		if *half == nil {
-			*half = &vouchNode{}
+			*half = &coverageNode{}
 		}
 		node = *half
 	}
 	return node
 }
 
-// holdsAtMost reports whether no more than limit sound servers are known in zone.
+// holdsAtMost reports whether no more than limit healthy servers are known in zone.
 func (m *Map) holdsAtMost(zone keyspace.Prefix, limit int) bool {
-	return count(within(m.sorted, zone), m.others((*Server).Sound), limit+1) <= limit
+	return count(within(m.sorted, zone), m.others((*Server).Healthy), limit+1) <= limit
 }
 
-// vouch takes a witness's word for as much of zone as one reply can list.
-func (m *Map) vouch(id peer.ID, zone keyspace.Prefix, target keyspace.Position, now time.Time) {
+// cover counts a server's report for as much of zone as one reply can list.
+func (m *Map) cover(id peer.ID, zone keyspace.Prefix, target keyspace.Position, now time.Time) {
 	for zone.Depth < keyspace.Bits && !m.holdsAtMost(zone, m.Replication) {
 		zone = target.Prefix(zone.Depth + 1)
 	}
-	witnesses := &m.node(zone).witnesses
-	if witnesses[0].id != id {
-		copy(witnesses[1:], witnesses[:])
+	reports := &m.node(zone).reports
+	if reports[0].id != id {
+		copy(reports[1:], reports[:])
 	}
-	witnesses[0] = witness{id, now}
+	reports[0] = report{id, now}
 }
 
 // Settle takes the map as complete in a zone where there are too few to ask.
 func (m *Map) Settle(zone keyspace.Prefix, now time.Time) {
 	node := m.node(zone)
 	node.settled = now
-	node.settledSize = count(within(m.sorted, zone), m.others((*Server).Sound), maxServers)
+	node.settledSize = count(within(m.sorted, zone), m.others((*Server).Healthy), maxServers)
 }
 
 // Gaps appends the largest subtrees of zone in which the map may lack servers,
-// going by the word given after since.
+// going by the reports made after since.
 func (m *Map) Gaps(gaps []keyspace.Prefix, zone keyspace.Prefix, since time.Time) []keyspace.Prefix {
-	return m.gaps(gaps, &m.vouched, keyspace.Prefix{}, zone, "", since)
+	return m.gaps(gaps, &m.coverage, keyspace.Prefix{}, zone, "", since)
 }
 
-// gaps descends to zone and then through it. A witness for a subtree counts
+// gaps descends to zone and then through it. A report for a subtree counts
 // for all below it: first is the one met so far, and a second completes the pair.
-func (m *Map) gaps(gaps []keyspace.Prefix, node *vouchNode, at, zone keyspace.Prefix, first peer.ID, since time.Time) []keyspace.Prefix {
+func (m *Map) gaps(gaps []keyspace.Prefix, node *coverageNode, at, zone keyspace.Prefix, first peer.ID, since time.Time) []keyspace.Prefix {
 	if node == nil {
 		if at.Depth < zone.Depth {
 			return append(gaps, zone)
 		}
 		return append(gaps, at)
 	}
-	// Word for a subtree lapses once more servers turn up in it than it allowed for.
+	// A subtree's coverage ends once more servers turn up in it than the reports allowed for.
 	if node.settled.After(since) && m.holdsAtMost(at, max(node.settledSize, m.Replication)) {
 		return gaps
 	}
-	if node.witnesses[0].at.After(since) && m.holdsAtMost(at, m.Replication) {
-		for _, w := range node.witnesses {
+	if node.reports[0].at.After(since) && m.holdsAtMost(at, m.Replication) {
+		for _, w := range node.reports {
 			if !w.at.After(since) || w.id == first {
 				continue
 			}
@@ -111,10 +111,10 @@ func (m *Map) gaps(gaps []keyspace.Prefix, node *vouchNode, at, zone keyspace.Pr
 }
 
 // prune drops stale subtrees, and reports whether node holds anything fresh.
-func (m *Map) prune(node *vouchNode, now time.Time) bool {
-	// A batch goes by the word that was fresh when it began, so more is kept.
+func (m *Map) prune(node *coverageNode, now time.Time) bool {
+	// A batch goes by the reports that were fresh when it began, so more is kept.
 	recent := func(at time.Time) bool { return !at.After(now) && now.Sub(at) < m.Freshness+time.Hour }
-	useful := recent(node.settled) || recent(node.witnesses[0].at)
+	useful := recent(node.settled) || recent(node.reports[0].at)
 	for i, half := range node.halves {
 		if half != nil && m.prune(half, now) {
 			useful = true

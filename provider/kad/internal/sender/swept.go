@@ -9,8 +9,8 @@ import (
 	"herald/provider/kad/internal/peermap"
 )
 
-// census counts the servers that reprovides went to in the last cycle.
-type census struct {
+// sweptServers counts the servers that reprovides went to in the last cycle.
+type sweptServers struct {
 	servers    map[peer.ID]sighting
 	reachable  int
 	regionSize float64
@@ -22,7 +22,7 @@ type sighting struct {
 	reachable bool
 }
 
-func (c *census) note(visits map[*peermap.Server]*visit) {
+func (c *sweptServers) note(visits map[*peermap.Server]*visit) {
 	if c.servers == nil {
 		c.servers = map[peer.ID]sighting{}
 	}
@@ -42,19 +42,19 @@ func (c *census) note(visits map[*peermap.Server]*visit) {
 	c.regionSize += (float64(holders) - c.regionSize) / float64(c.samples)
 }
 
-func (c *census) lacks(s *peermap.Server) bool {
+func (c *sweptServers) lacks(s *peermap.Server) bool {
 	_, seen := c.servers[s.ID]
-	return s.Sound() && !seen
+	return s.Healthy() && !seen
 }
 
-func (c *census) forget(id peer.ID) {
+func (c *sweptServers) forget(id peer.ID) {
 	if c.servers[id].reachable {
 		c.reachable--
 	}
 	delete(c.servers, id)
 }
 
-func (c *census) expire(interval time.Duration) {
+func (c *sweptServers) expire(interval time.Duration) {
 	for id, s := range c.servers {
 		if time.Since(s.at) > interval+interval/16 {
 			c.forget(id)
