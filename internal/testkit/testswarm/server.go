@@ -47,6 +47,8 @@ func (p position) hasPrefix(prefix string) bool {
 	return fmt.Sprintf("%064b", uint64(p))[:len(prefix)] == prefix
 }
 
+var anyPort = multiaddr.StringCast("/ip4/127.0.0.1/tcp/0")
+
 // server is guarded by its swarm's mutex.
 type server struct {
 	swarm       *Swarm
@@ -59,6 +61,7 @@ type server struct {
 	interceptor atomic.Pointer[Interceptor]
 
 	dht     *dht.IpfsDHT // nil while killed
+	delayer *delayer     // nil while killed, and in a swarm without latency
 	remains []io.Closer  // hold the port while killed
 }
 
@@ -66,7 +69,7 @@ func newServer(swarm *Swarm, number int) (*server, error) {
 	srv := &server{
 		swarm:  swarm,
 		number: number,
-		addr:   multiaddr.StringCast("/ip4/127.0.0.1/tcp/0"),
+		addr:   anyPort,
 		store:  dssync.MutexWrap(datastore.NewMapDatastore()),
 	}
 	for attempt := 0; ; attempt++ {
@@ -89,11 +92,31 @@ func (s *server) info() peer.AddrInfo {
 	return peer.AddrInfo{ID: s.id, Addrs: []multiaddr.Multiaddr{s.addr}}
 }
 
+// listen returns the option that makes a host reachable at the server's address.
+func (s *server) listen() (libp2p.Option, error) {
+	if s.swarm.config.RoundTrip == 0 {
+		return libp2p.ListenAddrs(s.addr), nil
+	}
+	front, err := newDelayer(s.addr, s.swarm.config.roundTripOf(s.number))
+	if err != nil {
+		return nil, err
+	}
+	s.delayer, s.addr = front, front.listener.Multiaddr()
+	announce := func([]multiaddr.Multiaddr) []multiaddr.Multiaddr {
+		return []multiaddr.Multiaddr{front.listener.Multiaddr()}
+	}
+	return libp2p.ChainOptions(libp2p.ListenAddrs(anyPort), libp2p.AddrsFactory(announce)), nil
+}
+
 func (s *server) start() error {
 	config := s.swarm.config
+	listen, err := s.listen()
+	if err != nil {
+		return fmt.Errorf("starting server %d: %w", s.number, err)
+	}
 	h, err := libp2p.New(
 		libp2p.Identity(s.key),
-		libp2p.ListenAddrs(s.addr),
+		listen,
 		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
 		libp2p.PrivateNetwork(config.PSK),
 		libp2p.UserAgent(config.UserAgent),
@@ -106,7 +129,11 @@ func (s *server) start() error {
 	if err != nil {
 		return fmt.Errorf("starting server %d: %w", s.number, err)
 	}
-	s.addr = h.Network().ListenAddresses()[0]
+	if bound := h.Network().ListenAddresses()[0]; s.delayer != nil {
+		s.delayer.serve(bound)
+	} else {
+		s.addr = bound
+	}
 	h.Network().Notify(&network.NotifyBundle{
 		ConnectedF:    func(_ network.Network, c network.Conn) { s.swarm.traffic.connected(c.RemotePeer(), 1) },
 		DisconnectedF: func(_ network.Network, c network.Conn) { s.swarm.traffic.connected(c.RemotePeer(), -1) },
@@ -261,10 +288,13 @@ func (s *server) stop() error {
 	if s.dht != nil {
 		err = errors.Join(s.dht.Host().Close(), s.dht.Close())
 	}
+	if s.delayer != nil {
+		err = errors.Join(err, s.delayer.Close())
+	}
 	for _, remnant := range s.remains {
 		err = errors.Join(err, remnant.Close())
 	}
-	s.dht, s.remains = nil, nil
+	s.dht, s.delayer, s.remains = nil, nil, nil
 	return err
 }
 

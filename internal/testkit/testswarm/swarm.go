@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"sync"
+	"time"
 
 	dht "github.com/libp2p/go-libp2p-kad-dht"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -45,6 +46,11 @@ type Config struct {
 	PSK         pnet.PSK    // makes it a private network
 	Seed        uint64      // decides identities and routing tables
 	Prefix      string      // bits that every ID starts with in the keyspace, such as "0110"
+
+	// RoundTrip is the median of the servers' round trips, which are log-normal
+	// with RoundTripSigma. They apply to connections that a server accepts.
+	RoundTrip      time.Duration
+	RoundTripSigma float64
 
 	// DiscardRecords keeps provider records out of the servers' datastores. They
 	// are still counted, but cannot be looked up.
@@ -84,6 +90,9 @@ func Start(config Config) (*Swarm, error) {
 func (c *Config) complete() error {
 	if c.Replication < 0 {
 		return fmt.Errorf("replication is %d: it cannot be negative", c.Replication)
+	}
+	if c.RoundTrip < 0 || c.RoundTripSigma < 0 {
+		return errors.New("the round trip and its sigma cannot be negative")
 	}
 	if len(c.Prefix) > maxPrefixBits {
 		return fmt.Errorf("prefix %q is longer than %d bits", c.Prefix, maxPrefixBits)

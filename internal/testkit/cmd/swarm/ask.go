@@ -75,6 +75,8 @@ func (q *question) declare(name string) func() error {
 		"receipts":  q.receipts,
 		"closest":   q.closest,
 		"findprovs": q.findProviders,
+		"values":    q.values,
+		"hold":      q.hold,
 		"reset":     func() error { return q.swarm.Reset() },
 		"kill":      q.kill,
 		"revive":    q.revive,
@@ -197,11 +199,15 @@ func (q *question) add() error {
 }
 
 func (q *question) numbers() ([]int, error) {
-	if q.NArg() == 0 {
+	return parseNumbers(q.Args())
+}
+
+func parseNumbers(args []string) ([]int, error) {
+	if len(args) == 0 {
 		return nil, errors.New("no server number given")
 	}
-	numbers := make([]int, q.NArg())
-	for i, arg := range q.Args() {
+	numbers := make([]int, len(args))
+	for i, arg := range args {
 		var err error
 		if numbers[i], err = strconv.Atoi(arg); err != nil {
 			return nil, fmt.Errorf("%q is not a server number", arg)

@@ -29,6 +29,8 @@ const usage = `Usage: swarm COMMAND [FLAGS] [ARGUMENTS]     (swarm COMMAND -h li
   receipts CID...    print who received the CIDs and when, as JSON
   closest CID        print the numbers of the live servers that should hold it
   findprovs CID      look it up through a new kad-dht client, as JSON
+  values NAME        print what the servers that should hold an IPNS name have, as JSON
+  hold NAME NUMBER...  make servers hold the IPNS record on standard input, whatever it is
   reset              zero the counts and forget who received what
   kill NUMBER...     stop servers, which stay in the others' tables
   revive NUMBER...   restart killed servers
@@ -72,6 +74,8 @@ func serve(args []string) error {
 	flags.IntVar(&config.Replication, "replication", 20, "bucket size, and holders that a key should have")
 	flags.Uint64Var(&config.Seed, "seed", 0, "decides identities and routing tables")
 	flags.StringVar(&config.Prefix, "id-prefix", "", "`bits` that all IDs start with in the keyspace")
+	flags.DurationVar(&config.RoundTrip, "round-trip", 0, "median round trip to a server")
+	flags.Float64Var(&config.RoundTripSigma, "round-trip-sigma", 0.5, "spread of the round trips, which are log-normal")
 	flags.BoolVar(&config.DiscardRecords, "discard", false, "count provider records without storing them")
 	flags.Func("protocol", "wan (default), lan, or a full protocol ID such as /acme/kad/1.0.0", func(value string) error {
 		switch {

@@ -78,6 +78,13 @@ func (c *Client) FindProviders(timeout time.Duration, keys ...multihash.Multihas
 	return call[[]Provider](c, "FindProviders", Query{Keys: keys, Timeout: timeout})
 }
 
+func (c *Client) Values(key string) ([][]byte, error) { return call[[][]byte](c, "Values", key) }
+
+func (c *Client) SetValue(key string, value []byte, servers ...int) error {
+	_, err := call[bool](c, "SetValue", Value{Key: key, Data: value, Servers: servers})
+	return err
+}
+
 func (c *Client) Add(count int) ([]int, error) { return call[[]int](c, "Add", count) }
 
 func (c *Client) Kill(death testswarm.Death, servers ...int) error {

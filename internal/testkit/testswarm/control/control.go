@@ -66,6 +66,13 @@ type Kill struct {
 	Servers []int
 }
 
+// Value names servers and a value record for them to hold.
+type Value struct {
+	Key     string
+	Data    []byte
+	Servers []int
+}
+
 // Server describes one server.
 type Server struct {
 	Number  int
@@ -144,6 +151,15 @@ func (s *service) FindProviders(q Query, reply *[]Provider) error {
 		}
 	}
 	return nil
+}
+
+func (s *service) Values(key string, reply *[][]byte) (err error) {
+	*reply, err = s.swarm.Values(s.ctx, key)
+	return err
+}
+
+func (s *service) SetValue(v Value, _ *bool) error {
+	return s.swarm.SetValue(s.ctx, v.Key, v.Data, v.Servers...)
 }
 
 func (s *service) Add(count int, reply *[]int) (err error) {
