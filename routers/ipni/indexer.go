@@ -4,12 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"net/url"
 	"slices"
-	"strconv"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -19,15 +16,14 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
 	"golang.org/x/sync/semaphore"
+
+	"herald/internal/httpreply"
 )
 
 const (
 	announceTimeout = 30 * time.Second
 	firstRetry      = time.Second
 	maxRetry        = 30 * time.Second
-	maxRetryAfter   = time.Hour
-	// maxRefusalBytes is how much of an indexer's reason is shown.
-	maxRefusalBytes = 200
 )
 
 // announcement tells an indexer which head to fetch, and from where.
@@ -66,7 +62,7 @@ func newIndexer(announceURL string, self peer.ID, userAgent string) (*indexer, e
 		return nil, errors.New("an entry of AnnounceURLs is not a URL")
 	}
 	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, IdleConnTimeout: 2 * time.Minute, MaxResponseHeaderBytes: maxHeaderBytes}
-	client := &http.Client{Timeout: announceTimeout, Transport: verdicts{transport}}
+	client := &http.Client{Timeout: announceTimeout, Transport: verdicts{transport, httpreply.SecretsOf(parsed, nil)}}
 	sender, err := httpsender.New([]*url.URL{parsed}, self, httpsender.WithClient(client), httpsender.WithUserAgent(userAgent))
 	if err != nil {
 		return nil, err
@@ -117,11 +113,8 @@ func (x *indexer) noteFailure(err error) {
 	if refused, ok := errors.AsType[*refusal](err); ok {
 		pause = max(pause, refused.retryAfter)
 	}
-	if request, ok := errors.AsType[*url.Error](err); ok {
-		err = request.Err // what wraps it quotes the whole URL
-	}
 	x.accepted = announcement{}
-	x.failure.Store(new(fmt.Errorf("the indexer at %s did not accept the announcement: %w", x.name, err)))
+	x.failure.Store(new(fmt.Errorf("the indexer at %s did not accept the announcement: %w", x.name, httpreply.WithoutURL(err))))
 	x.failures++
 	x.refusals.Add(1)
 	x.retryAt = time.Now().Add(pause)
@@ -143,27 +136,19 @@ func (r *refusal) Error() string {
 
 // verdicts reduces a reply to yes or no. The library would read a body of any
 // size, and follow a redirect with a GET whose 200 passes for acceptance.
-type verdicts struct{ http.RoundTripper }
+type verdicts struct {
+	http.RoundTripper
+	secrets httpreply.Secrets
+}
 
 func (v verdicts) RoundTrip(request *http.Request) (*http.Response, error) {
 	reply, err := v.RoundTripper.RoundTrip(request)
 	if err != nil {
-		return nil, err
+		return nil, errors.New(v.secrets.Quote(err.Error())) // it may quote a malformed reply
 	}
 	defer reply.Body.Close()
 	if reply.StatusCode/100 == 2 {
 		return &http.Response{StatusCode: http.StatusNoContent, Body: http.NoBody, Request: request}, nil
 	}
-	reason, _ := io.ReadAll(io.LimitReader(reply.Body, maxRefusalBytes))
-	return nil, &refusal{reply.StatusCode, strings.TrimSpace(string(reason)), retryAfter(reply.Header.Get("Retry-After"))}
-}
-
-func retryAfter(header string) time.Duration {
-	if seconds, err := strconv.ParseUint(header, 10, 32); err == nil {
-		return min(time.Duration(seconds)*time.Second, maxRetryAfter)
-	}
-	if at, err := http.ParseTime(header); err == nil {
-		return min(max(0, time.Until(at)), maxRetryAfter)
-	}
-	return 0
+	return nil, &refusal{reply.StatusCode, v.secrets.Reason(reply), httpreply.RetryAfter(reply.Header.Get("Retry-After"), time.Now())}
 }

@@ -127,19 +127,29 @@ func TestOddReplies(t *testing.T) {
 		case "/busy":
 			w.Header().Set("Retry-After", "600")
 			w.WriteHeader(http.StatusTooManyRequests)
+		case "/echo":
+			_, password, _ := r.BasicAuth()
+			http.Error(w, fmt.Sprint(r.URL, r.Header, password), http.StatusInternalServerError)
+		case "/garbled":
+			conn, _, _ := http.NewResponseController(w).Hijack()
+			_, _ = fmt.Fprintf(conn, "%s\r\n\r\n", r.URL)
+			_ = conn.Close()
 		case "/dropped":
 			panic(http.ErrAbortHandler)
 		}
 	}))
 	defer server.Close()
 
-	for path, cause := range map[string]string{"/moved": "301", "/long": "400", "/busy": "429", "/dropped": "EOF"} {
+	for path, cause := range map[string]string{
+		"/moved": "301", "/long": "400", "/busy": "429", "/dropped": "EOF", "/echo": "/echo?[hidden]", "/garbled": "malformed",
+	} {
 		cfg := testSettings(t, strings.Replace(server.URL, "//", "//user:secret@", 1)+path+"?token=secret")
 		cfg.pollPeriod = time.Hour
 		p, view := open(t, cfg), viewOf(keys(0, 1))
 		err := p.Sync(t.Context(), view)
 		require.ErrorContains(t, err, cause)
 		require.NotContains(t, err.Error(), "secret")
+		require.NotContains(t, err.Error(), "dXNlcjpzZWNyZXQ", "the Authorization header")
 		require.NotContains(t, err.Error(), "\x1b")
 		require.Less(t, len(err.Error()), 1000)
 		if path == "/busy" {
@@ -147,7 +157,7 @@ func TestOddReplies(t *testing.T) {
 			require.ErrorContains(t, p.indexers[0].tell(t.Context(), p.announcement), cause)
 		}
 	}
-	require.EqualValues(t, 4, requests.Load())
+	require.EqualValues(t, 6, requests.Load())
 }
 
 func TestAddressChangeNeedsNoSyncAndItsRefusalIsReported(t *testing.T) {
@@ -256,14 +266,4 @@ func TestPublicAddrsLeadThroughAProxy(t *testing.T) {
 	require.NoError(t, behind.Load().Sync(t.Context(), viewOf(keys(0, 10))))
 	await(t, x, lists(10))
 	require.Positive(t, proxied.Load())
-}
-
-func FuzzRetryAfter(f *testing.F) {
-	for _, seed := range []string{"120", "-1", "4294967295", "Wed, 21 Oct 2099 07:28:00 GMT"} {
-		f.Add(seed)
-	}
-	f.Fuzz(func(t *testing.T, header string) {
-		pause := retryAfter(header)
-		require.True(t, pause >= 0 && pause <= maxRetryAfter, pause)
-	})
 }

@@ -24,6 +24,7 @@ import (
 	"go.opentelemetry.io/contrib/instrumentation/net/http/otelhttp"
 
 	"herald/configschema"
+	"herald/internal/httpreply"
 	"herald/internal/signal"
 	"herald/routers/internal/lookup"
 )
@@ -66,7 +67,7 @@ type Client struct {
 	base      *url.URL
 	transport *http.Transport
 	http      *http.Client
-	secrets   secrets
+	secrets   httpreply.Secrets
 	closed    atomic.Bool
 	announcing
 
@@ -86,7 +87,7 @@ func New(config Config) (*Client, error) {
 		base = base.JoinPath("../..")
 	}
 	c := &Client{
-		config: config, self: self, base: base.JoinPath(apiPath), secrets: secretsOf(config),
+		config: config, self: self, base: base.JoinPath(apiPath), secrets: httpreply.SecretsOf(config.Endpoint, config.Headers),
 		announcing: announcing{slots: make(chan struct{}, config.Concurrency), turnstile: make(chan struct{}, 1)},
 		heldOff:    map[configschema.Method]*statusError{},
 		transport: &http.Transport{

@@ -69,7 +69,7 @@ func (c *Client) records(ctx context.Context, method configschema.Method, path s
 }
 
 func (c *Client) wrongType(mediaType string) error {
-	return fmt.Errorf("the reply has the type %q; is the Endpoint a /routing/v1 server?", c.quote(mediaType))
+	return fmt.Errorf("the reply has the type %q; is the Endpoint a /routing/v1 server?", c.secrets.Quote(mediaType))
 }
 
 // get hands the reply to read, unless it says that there is nothing.

@@ -281,7 +281,7 @@ func (c *Client) readReceipt(body []byte) (time.Duration, error) {
 	}
 	result := reply.ProvideResults[0]
 	if result.Error != "" {
-		return 0, fmt.Errorf("the server rejected the announcement: %s", c.quote(result.Error))
+		return 0, fmt.Errorf("the server rejected the announcement: %s", c.secrets.Quote(result.Error))
 	}
 	if result.AdvisoryTTL < minTTL {
 		return 0, nil

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/stretchr/testify/assert"
@@ -72,15 +71,13 @@ func FuzzRecords(f *testing.F) {
 	})
 }
 
-func FuzzReceiptAndRetryAfter(f *testing.F) {
-	for _, seed := range []string{`{"ProvideResults": [{"AdvisoryTTL": -1}]}`, `{"ProvideResults": [null]}`, "99999999999999", "Fri, 31 Dec 9999 23:59:59 GMT"} {
+func FuzzReceipt(f *testing.F) {
+	for _, seed := range []string{`{"ProvideResults": [{"AdvisoryTTL": -1}]}`, `{"ProvideResults": [null]}`} {
 		f.Add(seed)
 	}
-	c := &Client{secrets: secrets{replacer: strings.NewReplacer()}}
+	c := new(Client)
 	f.Fuzz(func(t *testing.T, text string) {
 		ttl, _ := c.readReceipt([]byte(text))
 		require.True(t, ttl == 0 || ttl >= minTTL)
-		pause := retryAfter(text, time.Now())
-		require.True(t, pause >= 0 && pause <= maxRetryAfter)
 	})
 }
