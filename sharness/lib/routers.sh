@@ -9,7 +9,8 @@ start_router() {
 
 url_of() { head -n 1 "$WORK_DIR/$1.log"; }
 
-# behave NAME [QUERY]: status, retry-after, delay, ttl, authorization. None is healthy.
+# behave NAME [QUERY]: status, retry-after, delay, ttl, authorization, empty-receipt. None is healthy.
+# refuse=CID and only=PUT+ipns, which may be repeated, limit the status to such requests.
 behave() { curl -fsS -X POST "$(url_of "$1")/control/behave?${2-}"; }
 
 reset_router() { curl -fsS -X POST "$(url_of "$1")/control/reset"; }

@@ -67,16 +67,18 @@ func (b backend) FindProviders(_ context.Context, key cid.Cid, _ int) (iter.Resu
 func (b backend) ProvideBitswap(_ context.Context, request *server.BitswapWriteProvideRequest) (time.Duration, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	for _, key := range request.Keys {
-		b.store.add(peer.AddrInfo{ID: request.ID, Addrs: request.Addrs}, key)
-		b.ledger.Keys[cid.NewCidV1(cid.Raw, key.Hash()).String()]++
-	}
-	b.ledger.Announcements++
-	b.ledger.LargestBatch = max(b.ledger.LargestBatch, len(request.Keys))
 	b.ledger.Addrs = nil
 	for _, addr := range request.Addrs {
 		b.ledger.Addrs = append(b.ledger.Addrs, addr.String())
 	}
+	for _, key := range request.Keys {
+		b.store.add(peer.AddrInfo{ID: request.ID, Addrs: request.Addrs}, key)
+		raw := cid.NewCidV1(cid.Raw, key.Hash()).String()
+		b.ledger.Keys[raw]++
+		b.ledger.Records[raw] = Record{Addrs: b.ledger.Addrs, At: time.Now()}
+	}
+	b.ledger.Announcements++
+	b.ledger.LargestBatch = max(b.ledger.LargestBatch, len(request.Keys))
 	return cmp.Or(b.behaviour.TTL, request.AdvisoryTTL), nil
 }
 
@@ -102,6 +104,15 @@ func (b backend) PutIPNS(_ context.Context, name ipns.Name, record *ipns.Record)
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.store.names[name.String()] = record
+	stored := Name{Puts: b.ledger.Names[name.String()].Puts + 1, At: time.Now()}
+	if value, err := record.Value(); err == nil {
+		stored.Value = value.String()
+	}
+	// The server has validated the record, so these can be read.
+	stored.Sequence, _ = record.Sequence()
+	stored.TTL, _ = record.TTL()
+	stored.Ends, _ = record.Validity()
+	b.ledger.Names[name.String()] = stored
 	return nil
 }
 

@@ -6,8 +6,8 @@ import (
 	"encoding/json"
 	"maps"
 	"net/http"
+	"net/http/httptest"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -15,19 +15,6 @@ import (
 	"github.com/ipfs/boxo/routing/http/server"
 	"github.com/prometheus/client_golang/prometheus"
 )
-
-// Behaviour says how requests are answered. The zero value is healthy.
-type Behaviour struct {
-	// Status, if set, is the answer to every request, with RetryAfter as a header.
-	Status     int
-	RetryAfter string
-	// Delay comes before each answer.
-	Delay time.Duration
-	// TTL is returned for announcements; 0 returns what was asked for.
-	TTL time.Duration
-	// Authorization, if set, is required.
-	Authorization string
-}
 
 // Ledger is what has arrived since the last Reset.
 type Ledger struct {
@@ -37,6 +24,26 @@ type Ledger struct {
 	LargestBatch, MostAtOnce int
 	// Addrs are those of the last announcement.
 	Addrs []string
+	// Records has the last announcement of each of Keys.
+	Records map[string]Record
+	// Names has the last stored record of each IPNS name, written in base 36.
+	Names map[string]Name
+}
+
+// Record is an announcement that was stored.
+type Record struct {
+	Addrs []string
+	At    time.Time
+}
+
+// Name is an IPNS record that was stored.
+type Name struct {
+	// Puts counts the stored records of the name.
+	Puts     int
+	Value    string
+	Sequence uint64
+	TTL      time.Duration
+	Ends, At time.Time
 }
 
 // Server is an http.Handler. Scripts control it under /control/.
@@ -69,7 +76,7 @@ func (s *Server) Behave(behaviour Behaviour) {
 func (s *Server) Reset() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.ledger = Ledger{Keys: map[string]int{}}
+	s.ledger = Ledger{Keys: map[string]int{}, Records: map[string]Record{}, Names: map[string]Name{}}
 }
 
 // Ledger returns a copy of the ledger.
@@ -78,6 +85,7 @@ func (s *Server) Ledger() Ledger {
 	defer s.mu.Unlock()
 	ledger := s.ledger
 	ledger.Keys, ledger.Addrs = maps.Clone(ledger.Keys), slices.Clone(ledger.Addrs)
+	ledger.Records, ledger.Names = maps.Clone(ledger.Records), maps.Clone(ledger.Names)
 	return ledger
 }
 
@@ -102,11 +110,13 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s.mu.Unlock()
 
 	switch {
-	case behaviour.Status != 0:
+	case behaviour.fails(r):
 		w.Header().Set("Retry-After", behaviour.RetryAfter)
 		http.Error(w, "told to fail", behaviour.Status)
 	case behaviour.Authorization != "" && r.Header.Get("Authorization") != behaviour.Authorization:
 		http.Error(w, "unknown credentials: "+r.Header.Get("Authorization"), http.StatusUnauthorized)
+	case behaviour.EmptyReceipt && operation(r) == "PUT providers":
+		s.api.ServeHTTP(httptest.NewRecorder(), r)
 	default:
 		s.api.ServeHTTP(w, r)
 	}
@@ -119,11 +129,12 @@ func (s *Server) control(w http.ResponseWriter, r *http.Request, command string)
 	case "reset":
 		s.Reset()
 	case "behave":
-		// What is left out reads as zero.
-		status, _ := strconv.Atoi(r.FormValue("status"))
-		delay, _ := time.ParseDuration(r.FormValue("delay"))
-		ttl, _ := time.ParseDuration(r.FormValue("ttl"))
-		s.Behave(Behaviour{Status: status, RetryAfter: r.FormValue("retry-after"), Delay: delay, TTL: ttl, Authorization: r.FormValue("authorization")})
+		behaviour, err := parseBehaviour(r.URL.Query())
+		if err != nil {
+			http.Error(w, err.Error(), http.StatusBadRequest)
+			return
+		}
+		s.Behave(behaviour)
 	default:
 		http.NotFound(w, r)
 	}
