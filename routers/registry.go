@@ -2,12 +2,14 @@ package routers
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
 
+	"github.com/libp2p/go-libp2p/core/routing"
+
 	"herald/configschema"
+	"herald/routers/internal/tree"
 )
 
 // Registry is a set of router types. The zero value is empty; package builtin
@@ -52,30 +54,23 @@ func (r *Registry) Build(ctx context.Context, plan *configschema.Plan, env Env) 
 		return nil, fmt.Errorf("the routing type is %q, not \"custom\"", plan.Type)
 	}
 	env.Node, env.Plan = plan.Node, plan
-	tree := newTree(env.Validator)
-	built := map[*configschema.Router]*node{}
-	for _, config := range plan.Routers {
-		n := newNode(config, env.Validator)
-		spec := Spec{Router: config}
-		for _, child := range config.Children {
-			n.children = append(n.children, built[child.Router])
-			spec.Built = append(spec.Built, built[child.Router])
-		}
-		var err error
-		if t, known := r.find(config.Type); known {
-			n.router, err = t.Build(ctx, env, spec)
-		} else {
-			err = fmt.Errorf("unknown type %q", config.Type)
-		}
-		if err != nil {
-			return nil, errors.Join(fmt.Errorf("%s: %w", config.Path(), err), tree.Close())
-		}
-		built[config] = n
-		tree.nodes = append(tree.nodes, n)
+	built, err := tree.Build(plan, tree.Config{
+		Validator: env.Validator, Sweep: env.Sweep != nil, Addrs: env.AnnounceAddrs, Swept: swept,
+		Start: func(config *configschema.Router, children []routing.Routing) (tree.Router, error) {
+			t, known := r.find(config.Type)
+			if !known {
+				return nil, fmt.Errorf("unknown type %q", config.Type)
+			}
+			return t.Build(ctx, env, Spec{Router: config, Built: children})
+		},
+	})
+	if err != nil {
+		return nil, err
 	}
-	for method, config := range plan.Methods {
-		tree.methods[method] = built[config]
-	}
-	tree.findLeaves(env.Sweep != nil)
-	return tree, nil
+	return &Tree{built}, nil
+}
+
+func swept(router tree.Router) bool {
+	d, isDHT := router.(DHTRouter)
+	return isDHT && d.DHT().Sweep != nil
 }

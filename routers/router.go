@@ -1,4 +1,5 @@
-// Package routers builds a node's routing from a configschema.Plan.
+// Package routers is what a program needs to add a type of router, and to build
+// a node's routing from a configschema.Plan.
 //
 // A Type pairs the description of a router's parameters with its constructor. A
 // Registry of types builds a Tree, which is a routing.Routing and names the
@@ -19,7 +20,7 @@ import (
 	"herald/configschema"
 	"herald/provider"
 	"herald/provider/kad"
-	"herald/routers/internal/lookup"
+	"herald/routers/internal/finder"
 )
 
 // Router is one entry of Routing.Routers at work. Its methods are called
@@ -36,12 +37,12 @@ type Router interface {
 
 // ReportFailure says why FindProvidersAsync or SearchValue is about to close its
 // channel early. The context is the one that the method was given.
-func ReportFailure(ctx context.Context, err error) { lookup.Report(ctx, err) }
+func ReportFailure(ctx context.Context, err error) { finder.Report(ctx, err) }
 
 // WatchFailures returns a context for look-ups in a Tree, and a function that
 // tells which mandatory routers failed in them. A look-up that has something to
 // return returns it without an error, and a channel carries none.
-func WatchFailures(ctx context.Context) (context.Context, func() error) { return lookup.Watch(ctx) }
+func WatchFailures(ctx context.Context) (context.Context, func() error) { return finder.Watch(ctx) }
 
 // Type is a value of Routing.Routers.NAME.Type.
 type Type struct {
@@ -65,6 +66,12 @@ type Announcer interface {
 	// Destinations is called once, if Env.Sweep is set and the provide method
 	// reaches the router. The provider is closed before the router.
 	Destinations(name string, mandatory func() bool) []provider.Destination
+}
+
+// Counter is a Router with figures of its own, such as the size of a table.
+type Counter interface {
+	// Counters must not block.
+	Counters() map[string]int64
 }
 
 // DHTRouter is a Router that is a Kademlia DHT.

@@ -2,115 +2,33 @@ package routers
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"slices"
-	"strings"
-	"sync"
-
-	"github.com/ipfs/go-cid"
-	record "github.com/libp2p/go-libp2p-record"
-	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/routing"
 
 	"herald/configschema"
-	"herald/routers/internal/cache"
-	"herald/routers/internal/lookup"
+	"herald/routers/internal/tree"
 )
 
-// Tree sends each routing call to the router of its method.
-type Tree struct {
-	validator record.Validator
-	nodes     []*node // children first
-	methods   map[configschema.Method]*node
-	leaves    []*leaf
-	close     func() error
-}
+// Tree is a node's routing: a Router that sends each call to the router of its
+// method. Its Destinations are the provider's, and its Stats and Counters say
+// what each router has done.
+type Tree struct{ *tree.Tree }
 
 var _ Router = (*Tree)(nil)
 
-func newTree(validator record.Validator) *Tree {
-	t := &Tree{validator: validator, methods: map[configschema.Method]*node{}}
-	t.close = sync.OnceValue(func() (err error) {
-		for _, n := range slices.Backward(t.nodes) {
-			if closeErr := n.router.Close(); closeErr != nil {
-				err = errors.Join(err, fmt.Errorf("closing router %q: %w", n.config.Name, closeErr))
-			}
-		}
-		return err
-	})
-	return t
-}
-
-// Close closes every router, parents first. Close the provider before it.
-func (t *Tree) Close() error { return t.close() }
-
-// Bootstrap bootstraps every router.
-func (t *Tree) Bootstrap(ctx context.Context) (err error) {
-	for _, n := range t.nodes {
-		if failure := n.router.Bootstrap(ctx); lookup.Failed(failure) {
-			err = errors.Join(err, &lookup.RouterError{Router: n.config.Name, Cause: failure})
-		}
-	}
-	return err
-}
+// Stat is what one router has done for one method since the start.
+type Stat = tree.Stat
 
 // DHTs returns the DHTs that any of the methods reaches; with none given, all.
 func (t *Tree) DHTs(methods ...configschema.Method) (dhts []DHT) {
-	for _, n := range t.nodes {
-		router, isDHT := n.router.(DHTRouter)
-		reaches := func(method configschema.Method) bool { return n.meters[method] != nil }
-		if isDHT && (len(methods) == 0 || slices.ContainsFunc(methods, reaches)) {
-			d := router.DHT()
-			d.Name, d.Router = n.config.Name, n.router
+	tree.Each(t.Tree, methods, func(name string, router tree.Router) {
+		if own, isDHT := router.(DHTRouter); isDHT {
+			d := own.DHT()
+			d.Name, d.Router = name, router
 			dhts = append(dhts, d)
 		}
-	}
+	})
 	return dhts
 }
 
-// FindProvidersAsync implements routing.Routing.
-func (t *Tree) FindProvidersAsync(ctx context.Context, key cid.Cid, count int) <-chan peer.AddrInfo {
-	return t.methods[configschema.FindProviders].FindProvidersAsync(ctx, key, count)
-}
-
-// FindPeer implements routing.Routing.
-func (t *Tree) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error) {
-	return t.methods[configschema.FindPeers].FindPeer(ctx, id)
-}
-
-// GetValue implements routing.Routing.
-func (t *Tree) GetValue(ctx context.Context, key string, options ...routing.Option) ([]byte, error) {
-	return t.methods[configschema.GetIPNS].GetValue(ctx, key, options...)
-}
-
-// SearchValue implements routing.Routing. It returns at the first record.
-func (t *Tree) SearchValue(ctx context.Context, key string, options ...routing.Option) (<-chan []byte, error) {
-	return t.methods[configschema.GetIPNS].SearchValue(ctx, key, options...)
-}
-
-// PutValue implements routing.Routing.
-func (t *Tree) PutValue(ctx context.Context, key string, value []byte, options ...routing.Option) error {
-	err := t.methods[configschema.PutIPNS].PutValue(ctx, key, value, options...)
-	for _, n := range t.nodes { // put-ipns need not pass the caches of get-ipns
-		if c, ok := n.router.(*cache.Cache); ok {
-			c.Forget(key)
-		}
-	}
-	if strings.HasPrefix(key, "/pk/") && errors.Is(err, routing.ErrNotSupported) {
-		return nil // only DHTs store public keys, and the IPNS record holds a copy
-	}
-	return t.explain(configschema.PutIPNS, err)
-}
-
-// Provide announces one key now, without the provider.
-func (t *Tree) Provide(ctx context.Context, key cid.Cid, announce bool) error {
-	return t.explain(configschema.Provide, t.methods[configschema.Provide].Provide(ctx, key, announce))
-}
-
-func (t *Tree) explain(method configschema.Method, err error) error {
-	if errors.Is(err, routing.ErrNotSupported) {
-		return fmt.Errorf("Routing.Methods.%s is switched off by router %q: %w", method, t.methods[method].config.Name, err)
-	}
-	return err
-}
+// WithoutSweptDHTs returns a context in which each DHT that has a Sweep abstains
+// from PutValue. It is for a caller that sends them the record in a batch.
+func WithoutSweptDHTs(ctx context.Context) context.Context { return tree.WithoutSweptDHTs(ctx) }

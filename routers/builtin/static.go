@@ -12,7 +12,7 @@ import (
 
 	"herald/configschema"
 	"herald/routers"
-	"herald/routers/internal/lookup"
+	"herald/routers/internal/finder"
 )
 
 func static() routers.Type {
@@ -77,7 +77,7 @@ func checkStatic(r *configschema.Router, c *configschema.Checker) {
 }
 
 type staticRouter struct {
-	lookup.Routing
+	finder.Routing
 	addrs map[peer.ID][]multiaddr.Multiaddr
 	// byHash has the providers that list their CIDs, and ofAll the others.
 	byHash map[string][]peer.ID
@@ -86,7 +86,7 @@ type staticRouter struct {
 
 func buildStatic(_ context.Context, _ routers.Env, spec routers.Spec) (routers.Router, error) {
 	r := &staticRouter{addrs: map[peer.ID][]multiaddr.Multiaddr{}, byHash: map[string][]peer.ID{}}
-	r.Routing = lookup.Over(r)
+	r.Routing = finder.Over(r)
 	providers := len(spec.Params.Objects("Providers"))
 	for i, entry := range staticEntries(spec.Params) {
 		id, err := peer.Decode(entry.String("ID"))
@@ -149,7 +149,7 @@ func (r *staticRouter) Peer(_ context.Context, id peer.ID, found func(peer.AddrI
 	return nil
 }
 
-func (*staticRouter) Values(context.Context, lookup.Query, func([]byte)) error {
+func (*staticRouter) Values(context.Context, finder.Query, func([]byte)) error {
 	return routing.ErrNotSupported
 }
 

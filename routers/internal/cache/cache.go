@@ -15,7 +15,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/routing"
 
 	"herald/configschema"
-	"herald/routers/internal/lookup"
+	"herald/routers/internal/finder"
 )
 
 // maxEntryBytes bounds the IDs and addresses of one entry: about 100 providers.
@@ -30,7 +30,7 @@ type Config struct {
 
 // Cache is a router in front of another.
 type Cache struct {
-	lookup.Routing
+	finder.Routing
 	config Config
 	inner  routing.Routing
 	store  store
@@ -49,7 +49,7 @@ func New(inner routing.Routing, config Config) (*Cache, error) {
 		return nil, err
 	}
 	c := &Cache{config: config, inner: inner}
-	c.Routing = lookup.Over(c)
+	c.Routing = finder.Over(c)
 	c.store = store{keep: c.keep, entries: entries, flights: map[question]*flight{}, hits: map[configschema.Method]*atomic.Int64{}}
 	for _, method := range configschema.Methods() {
 		c.store.hits[method] = new(atomic.Int64)
@@ -63,22 +63,22 @@ func (*Cache) Close() error { return nil }
 // Hits counts the calls that caused no look-up of their own.
 func (c *Cache) Hits(method configschema.Method) int64 { return c.store.hits[method].Load() }
 
-// Providers implements lookup.Source.
+// Providers implements finder.Finder.
 func (c *Cache) Providers(ctx context.Context, key cid.Cid, count int, found func(peer.AddrInfo)) error {
 	q := question{topic: topic{configschema.FindProviders, string(key.Hash())}, count: count}
 	if count == 0 {
 		q.count = everything
 	}
 	return c.peers(ctx, q, found, func(ctx context.Context, found func(peer.AddrInfo)) error {
-		return lookup.Of(c.inner).Providers(ctx, key, count, found)
+		return finder.Of(c.inner).Providers(ctx, key, count, found)
 	})
 }
 
-// Peer implements lookup.Source.
+// Peer implements finder.Finder.
 func (c *Cache) Peer(ctx context.Context, id peer.ID, found func(peer.AddrInfo)) error {
 	q := question{topic: topic{configschema.FindPeers, string(id)}, count: 1}
 	return c.peers(ctx, q, found, func(ctx context.Context, found func(peer.AddrInfo)) error {
-		return lookup.Of(c.inner).Peer(ctx, id, found)
+		return finder.Of(c.inner).Peer(ctx, id, found)
 	})
 }
 
@@ -90,15 +90,15 @@ func (c *Cache) peers(ctx context.Context, q question, found func(peer.AddrInfo)
 	})
 }
 
-// Values implements lookup.Source.
-func (c *Cache) Values(ctx context.Context, query lookup.Query, found func([]byte)) error {
+// Values implements finder.Finder.
+func (c *Cache) Values(ctx context.Context, query finder.Query, found func([]byte)) error {
 	var options routing.Options
 	if err := options.Apply(query.Options...); err != nil || options.Offline || options.Expired {
-		return lookup.Of(c.inner).Values(ctx, query, found) // another question than the one remembered
+		return finder.Of(c.inner).Values(ctx, query, found) // another question than the one remembered
 	}
 	q := question{topic{configschema.GetIPNS, query.Key}, everything, query.Search}
 	return c.store.ask(ctx, q, func(ctx context.Context, found func(result)) error {
-		return lookup.Of(c.inner).Values(ctx, query, func(value []byte) { found(result{value: value}) })
+		return finder.Of(c.inner).Values(ctx, query, func(value []byte) { found(result{value: value}) })
 	}, func(r result) { found(slices.Clone(r.value)) })
 }
 

@@ -10,7 +10,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"herald/configschema"
-	"herald/routers/internal/lookup"
+	"herald/routers/internal/finder"
 )
 
 // everything is the count of a question that wants all results.
@@ -83,7 +83,7 @@ func (s *store) ask(ctx context.Context, q question, fetch fetch, found func(res
 		s.mu.Unlock()
 		s.hits[q.method].Add(1)
 		if e.partial {
-			lookup.MarkPartial(ctx) // for a cache further up
+			finder.MarkPartial(ctx) // for a cache further up
 		}
 		for _, r := range e.results {
 			found(r)
@@ -121,7 +121,7 @@ func (s *store) ask(ctx context.Context, q question, fetch fetch, found func(res
 // start runs a look-up that lasts as long as anyone waits for it. The caller holds mu.
 func (s *store) start(ctx context.Context, q question, fetch fetch) *flight {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	ctx, partial := lookup.WatchPartial(ctx)
+	ctx, partial := finder.WatchPartial(ctx)
 	f := &flight{cancel: cancel, changed: make(chan struct{})}
 	s.flights[q] = f
 	go func() {
@@ -182,7 +182,7 @@ func (s *store) leave(ctx context.Context, q question, f *flight) {
 	defer s.mu.Unlock()
 	if f.askers--; f.askers == 0 {
 		s.retire(q, f)
-		f.bounded = lookup.TimedOut(ctx) != nil
+		f.bounded = finder.TimedOut(ctx) != nil
 		f.cancel()
 		for !f.done {
 			changed := f.changed
@@ -192,7 +192,7 @@ func (s *store) leave(ctx context.Context, q question, f *flight) {
 		}
 	}
 	if f.partial {
-		lookup.MarkPartial(ctx)
+		finder.MarkPartial(ctx)
 	}
 }
 

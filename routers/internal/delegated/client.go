@@ -26,7 +26,7 @@ import (
 	"herald/configschema"
 	"herald/internal/httpreply"
 	"herald/internal/signal"
-	"herald/routers/internal/lookup"
+	"herald/routers/internal/finder"
 )
 
 var log = logging.Logger("herald/routers")
@@ -61,7 +61,7 @@ type Config struct {
 
 // Client is a router, and a provider.Target.
 type Client struct {
-	lookup.Routing
+	finder.Routing
 	config    Config
 	self      peer.ID
 	base      *url.URL
@@ -88,14 +88,14 @@ func New(config Config) (*Client, error) {
 	}
 	c := &Client{
 		config: config, self: self, base: base.JoinPath(apiPath), secrets: httpreply.SecretsOf(config.Endpoint, config.Headers),
-		announcing: announcing{slots: make(chan struct{}, config.Concurrency), turnstile: make(chan struct{}, 1)},
+		announcing: announcing{permits: make(chan struct{}, config.Concurrency), turnstile: make(chan struct{}, 1)},
 		heldOff:    map[configschema.Method]*statusError{},
 		transport: &http.Transport{
 			Proxy: http.ProxyFromEnvironment, ForceAttemptHTTP2: true, TLSHandshakeTimeout: 10 * time.Second,
 			MaxIdleConnsPerHost: 100, IdleConnTimeout: 90 * time.Second, MaxResponseHeaderBytes: 256 << 10,
 		},
 	}
-	c.Routing = lookup.Over(c)
+	c.Routing = finder.Over(c)
 	c.http = &http.Client{Transport: otelhttp.NewTransport(c.transport), CheckRedirect: c.checkRedirect}
 	return c, nil
 }

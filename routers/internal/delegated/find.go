@@ -15,7 +15,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/routing"
 
 	"herald/configschema"
-	"herald/routers/internal/lookup"
+	"herald/routers/internal/finder"
 )
 
 const (
@@ -24,23 +24,23 @@ const (
 	typeIPNS   = "application/vnd.ipfs.ipns-record"
 )
 
-// Providers implements lookup.Source.
+// Providers implements finder.Finder.
 func (c *Client) Providers(ctx context.Context, key cid.Cid, count int, found func(peer.AddrInfo)) error {
 	more, answered := true, false
-	pass := lookup.Distinct(count, func() { more = false }, found)
+	pass := finder.Distinct(count, func() { more = false }, found)
 	err := c.records(ctx, configschema.FindProviders, "providers/"+key.String(), func(info peer.AddrInfo) bool {
 		answered = true
 		pass(info)
 		return more
 	})
-	if _, timedOut := errors.AsType[*lookup.TimeoutError](err); answered && (timedOut || errors.Is(err, errTooLong)) {
+	if _, timedOut := errors.AsType[*finder.TimeoutError](err); answered && (timedOut || errors.Is(err, errTooLong)) {
 		log.Debugf("router %q: providers of %s cut short: %v", c.config.Name, key, err)
 		return nil
 	}
 	return err
 }
 
-// Peer implements lookup.Source.
+// Peer implements finder.Finder.
 func (c *Client) Peer(ctx context.Context, id peer.ID, found func(peer.AddrInfo)) error {
 	return c.records(ctx, configschema.FindPeers, "peers/"+peer.ToCid(id).String(), func(info peer.AddrInfo) bool {
 		if info.ID != id || len(info.Addrs) == 0 {
@@ -74,7 +74,7 @@ func (c *Client) wrongType(mediaType string) error {
 
 // get hands the reply to read, unless it says that there is nothing.
 func (c *Client) get(ctx context.Context, r request, read func(mediaType string, body io.Reader) error) error {
-	ctx, cancel := lookup.WithTimeout(ctx, c.config.Timeout)
+	ctx, cancel := finder.WithTimeout(ctx, c.config.Timeout)
 	defer cancel()
 	response, err := c.do(ctx, r)
 	if status, ok := errors.AsType[*statusError](err); ok && status.code == http.StatusNotFound {
@@ -94,8 +94,8 @@ func (c *Client) get(ctx context.Context, r request, read func(mediaType string,
 	return err
 }
 
-// Values implements lookup.Source.
-func (c *Client) Values(ctx context.Context, query lookup.Query, found func([]byte)) error {
+// Values implements finder.Finder.
+func (c *Client) Values(ctx context.Context, query finder.Query, found func([]byte)) error {
 	var options routing.Options
 	if err := options.Apply(query.Options...); err != nil {
 		return err
@@ -136,7 +136,7 @@ func (c *Client) PutValue(ctx context.Context, key string, value []byte, _ ...ro
 	if _, err := ipns.UnmarshalRecord(value); err != nil {
 		return err
 	}
-	ctx, cancel := lookup.WithTimeout(ctx, c.config.Timeout)
+	ctx, cancel := finder.WithTimeout(ctx, c.config.Timeout)
 	defer cancel()
 	response, err := c.do(ctx, request{configschema.PutIPNS, c.base.JoinPath("ipns", name.String()), typeIPNS, value})
 	if err != nil {

@@ -23,7 +23,7 @@ import (
 	"herald/configschema"
 	"herald/internal/signal"
 	"herald/provider"
-	"herald/routers/internal/lookup"
+	"herald/routers/internal/finder"
 )
 
 const (
@@ -43,10 +43,10 @@ var (
 
 // announcing is the state that all announcements to one server share.
 type announcing struct {
-	// slots holds a token for each request under way. All but urgent ones queue
+	// permits holds a token for each request under way. All but urgent ones queue
 	// at the turnstile first, so that an urgent one waits behind one at most.
-	slots, turnstile chan struct{}
-	accepted         atomic.Int64
+	permits, turnstile chan struct{}
+	accepted           atomic.Int64
 
 	refusals     sync.Mutex
 	refusal      error
@@ -58,7 +58,7 @@ type announcing struct {
 func (c *Client) Destinations(name string, mandatory func() bool) []provider.Destination {
 	place := *c.base
 	place.User = nil // a new password is the same place
-	return []provider.Destination{{Name: name, ID: place.String(), Target: target{c}, Mandatory: mandatory}}
+	return []provider.Destination{{Name: name, ID: place.String(), Target: target{c}, Mandatory: mandatory, Addrs: c.config.Addrs}}
 }
 
 type target struct{ *Client }
@@ -186,7 +186,7 @@ func (c *Client) announce(ctx context.Context, keys []cid.Cid, urgent bool) (sho
 	return shortest, cmp.Or(err, ctx.Err())
 }
 
-func (c *Client) takeSlot(ctx context.Context, urgent bool) bool {
+func (c *Client) takePermit(ctx context.Context, urgent bool) bool {
 	take := func(tokens chan struct{}) bool {
 		select {
 		case tokens <- struct{}{}:
@@ -201,20 +201,20 @@ func (c *Client) takeSlot(ctx context.Context, urgent bool) bool {
 		}
 		defer func() { <-c.turnstile }()
 	}
-	return take(c.slots)
+	return take(c.permits)
 }
 
 // put makes one request.
 func (c *Client) put(ctx context.Context, keys []cid.Cid, urgent bool) (time.Duration, error) {
-	if !c.takeSlot(ctx, urgent) {
+	if !c.takePermit(ctx, urgent) {
 		return 0, context.Cause(ctx)
 	}
-	defer func() { <-c.slots }()
+	defer func() { <-c.permits }()
 	body, err := c.sign(keys)
 	if err != nil {
 		return 0, fmt.Errorf("signing an announcement: %w", err)
 	}
-	ctx, cancel := lookup.WithTimeout(ctx, c.config.Timeout)
+	ctx, cancel := finder.WithTimeout(ctx, c.config.Timeout)
 	defer cancel()
 	response, err := c.do(ctx, request{configschema.Provide, c.base.JoinPath("providers/"), typeJSON, body})
 	if err != nil {

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"herald/routers/internal/lookup"
+	"herald/routers/internal/finder"
 )
 
 // All is a group in which every member counts.
@@ -14,7 +14,7 @@ type All struct{ group }
 // Parallel returns a group that asks its members at once.
 func Parallel(config Config) *All {
 	g := &All{group{Config: config}}
-	g.Routing, g.strategy = lookup.Over(g), g.together
+	g.Routing, g.strategy = finder.Over(g), g.together
 	return g
 }
 
@@ -22,7 +22,7 @@ func Parallel(config Config) *All {
 // failure of one without IgnoreErrors.
 func Sequential(config Config) *All {
 	g := &All{group{Config: config}}
-	g.Routing, g.strategy = lookup.Over(g), g.inOrder
+	g.Routing, g.strategy = finder.Over(g), g.inOrder
 	return g
 }
 

@@ -10,7 +10,7 @@ import (
 
 	"herald/configschema"
 	"herald/internal/meter"
-	"herald/routers/internal/lookup"
+	"herald/routers/internal/finder"
 )
 
 var log = logging.Logger("herald/routers")
@@ -41,7 +41,7 @@ type health struct {
 // row, but for one call each probeInterval.
 func NewFallback(config Config, skipAfter int, probeInterval time.Duration) *Fallback {
 	g := &Fallback{group: group{Config: config}, skipAfter: skipAfter, probeInterval: probeInterval, health: map[duty]health{}}
-	g.Routing, g.strategy = lookup.Over(g), g.anyOf
+	g.Routing, g.strategy = finder.Over(g), g.anyOf
 	return g
 }
 

@@ -17,7 +17,7 @@ import (
 
 	"herald/configschema"
 	"herald/internal/signal"
-	"herald/routers/internal/lookup"
+	"herald/routers/internal/finder"
 )
 
 // Member is a router as its group calls it.
@@ -61,15 +61,15 @@ type outcome struct {
 // on makes the call on a member, keeping to its ExecuteAfter and Timeout.
 func (c call) on(ctx context.Context, m *Member) outcome {
 	if !signal.Sleep(ctx, m.ExecuteAfter) {
-		if timeout := lookup.TimedOut(ctx); timeout != nil {
-			return outcome{failure: &lookup.RouterError{Router: m.Name, Cause: fmt.Errorf("not asked, as its group %w", timeout)}}
+		if timeout := finder.TimedOut(ctx); timeout != nil {
+			return outcome{failure: &finder.RouterError{Router: m.Name, Cause: fmt.Errorf("not asked, as its group %w", timeout)}}
 		}
 		return outcome{}
 	}
-	bounded, cancel := lookup.WithTimeout(ctx, m.Timeout)
+	bounded, cancel := finder.WithTimeout(ctx, m.Timeout)
 	defer cancel()
 	answered, err := c.ask(bounded, m.Router)
-	if _, named := errors.AsType[*lookup.RouterError](err); !lookup.Failed(err) || !named && ctx.Err() != nil {
+	if _, named := errors.AsType[*finder.RouterError](err); !finder.Failed(err) || !named && ctx.Err() != nil {
 		err = nil
 	}
 	return outcome{answered, err}
@@ -94,7 +94,7 @@ func (v *verdict) add(m *Member, o outcome) {
 
 // group turns routing calls into calls for a strategy.
 type group struct {
-	lookup.Routing
+	finder.Routing
 	Config
 	strategy func(ctx context.Context, c call, members []*Member) verdict
 }
@@ -109,14 +109,14 @@ func (g *group) run(ctx context.Context, c call) error {
 			members = append(members, m)
 		}
 	}
-	bounded, cancel := lookup.WithTimeout(ctx, g.Timeout)
+	bounded, cancel := finder.WithTimeout(ctx, g.Timeout)
 	defer cancel()
 	switch v := g.strategy(bounded, c, members); {
 	case len(v.failures) > 0:
 		return errors.Join(v.failures...)
 	case !c.writes():
 		if v.ignored {
-			lookup.MarkPartial(ctx)
+			finder.MarkPartial(ctx)
 		}
 		return nil
 	case ctx.Err() != nil:
@@ -128,10 +128,10 @@ func (g *group) run(ctx context.Context, c call) error {
 }
 
 // read runs a look-up, passing on the results of all members one at a time.
-func read[T any](ctx context.Context, g *group, method configschema.Method, found func(T), ask func(context.Context, lookup.Source, func(T)) error) error {
+func read[T any](ctx context.Context, g *group, method configschema.Method, found func(T), ask func(context.Context, finder.Finder, func(T)) error) error {
 	var mu sync.Mutex
 	return g.run(ctx, call{method, func(ctx context.Context, router routing.Routing) (answered bool, err error) {
-		err = ask(ctx, lookup.Of(router), func(result T) {
+		err = ask(ctx, finder.Of(router), func(result T) {
 			answered = true
 			mu.Lock()
 			defer mu.Unlock()
@@ -142,19 +142,19 @@ func read[T any](ctx context.Context, g *group, method configschema.Method, foun
 }
 
 func (g *group) Providers(ctx context.Context, key cid.Cid, count int, found func(peer.AddrInfo)) error {
-	return read(ctx, g, configschema.FindProviders, found, func(ctx context.Context, s lookup.Source, found func(peer.AddrInfo)) error {
+	return read(ctx, g, configschema.FindProviders, found, func(ctx context.Context, s finder.Finder, found func(peer.AddrInfo)) error {
 		return s.Providers(ctx, key, count, found)
 	})
 }
 
 func (g *group) Peer(ctx context.Context, id peer.ID, found func(peer.AddrInfo)) error {
-	return read(ctx, g, configschema.FindPeers, found, func(ctx context.Context, s lookup.Source, found func(peer.AddrInfo)) error {
+	return read(ctx, g, configschema.FindPeers, found, func(ctx context.Context, s finder.Finder, found func(peer.AddrInfo)) error {
 		return s.Peer(ctx, id, found)
 	})
 }
 
-func (g *group) Values(ctx context.Context, query lookup.Query, found func([]byte)) error {
-	return read(ctx, g, configschema.GetIPNS, found, func(ctx context.Context, s lookup.Source, found func([]byte)) error {
+func (g *group) Values(ctx context.Context, query finder.Query, found func([]byte)) error {
+	return read(ctx, g, configschema.GetIPNS, found, func(ctx context.Context, s finder.Finder, found func([]byte)) error {
 		return s.Values(ctx, query, found)
 	})
 }

@@ -1,4 +1,4 @@
-package routers
+package tree
 
 import (
 	"context"
@@ -7,6 +7,7 @@ import (
 	"time"
 
 	routinghelpers "github.com/libp2p/go-libp2p-routing-helpers"
+	"github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multihash"
 
 	"herald/configschema"
@@ -14,14 +15,19 @@ import (
 	"herald/provider"
 )
 
+// announcer is routers.Announcer.
+type announcer interface {
+	Destinations(name string, mandatory func() bool) []provider.Destination
+}
+
 // openDestinations asks the router for its destinations, and wraps them so that
 // deliveries are counted and keep to ExecuteAfter.
-func (l *leaf) openDestinations(mandatory func() bool, takenIDs map[string]bool) {
+func (l *leaf) openDestinations(mandatory func() bool, addrs func() []multiaddr.Multiaddr, takenIDs map[string]bool) {
 	name := l.config.Name
-	if announcer, ok := l.router.(Announcer); ok {
-		l.destinations = announcer.Destinations(name, mandatory)
+	if own, ok := l.router.(announcer); ok {
+		l.destinations = own.Destinations(name, mandatory)
 	} else {
-		l.destinations = []provider.Destination{{Name: name, ID: l.config.Type + " " + name, Target: plainTarget{l}, Mandatory: mandatory}}
+		l.destinations = []provider.Destination{{Name: name, ID: l.config.Type + " " + name, Target: plainTarget{l}, Mandatory: mandatory, Addrs: addrs}}
 	}
 	for i := range l.destinations {
 		d := &l.destinations[i]

@@ -1,4 +1,4 @@
-package routers
+package tree
 
 import (
 	"context"
@@ -11,7 +11,7 @@ import (
 	"herald/configschema"
 	"herald/internal/signal"
 	"herald/provider"
-	"herald/routers/internal/lookup"
+	"herald/routers/internal/finder"
 )
 
 // announcePoll is how often Announce looks at the progress of optional routers.
@@ -57,15 +57,15 @@ func announceWithin(ctx context.Context, p *provider.Provider, key multihash.Mul
 		}
 		timer := time.AfterFunc(l.patience(), func() {
 			if !l.holds(ctx, p, key) && ctx.Err() == nil {
-				timeout := &lookup.TimeoutError{After: l.patience() - l.delay}
+				timeout := &finder.TimeoutError{After: l.patience() - l.delay}
 				l.meters[configschema.Provide].Fail(timeout)
-				stop(&lookup.RouterError{Router: l.config.Name, Cause: timeout})
+				stop(&finder.RouterError{Router: l.config.Name, Cause: timeout})
 			}
 		})
 		defer timer.Stop()
 	}
 	err := p.Announce(ctx, key)
-	if timeout, ok := errors.AsType[*lookup.RouterError](context.Cause(ctx)); ok && err != nil {
+	if timeout, ok := errors.AsType[*finder.RouterError](context.Cause(ctx)); ok && err != nil {
 		// The timeout may have come before the key was queued.
 		return errors.Join(timeout, p.ProvideOnce(key))
 	}

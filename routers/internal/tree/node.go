@@ -1,4 +1,4 @@
-package routers
+package tree
 
 import (
 	"context"
@@ -15,25 +15,27 @@ import (
 
 	"herald/configschema"
 	"herald/internal/meter"
-	"herald/routers/internal/lookup"
+	"herald/routers/internal/finder"
 )
 
 var log = logging.Logger("herald/routers")
 
 // node is a router as the tree and its parents call it.
 type node struct {
-	lookup.Routing
+	finder.Routing
 	config    *configschema.Router
 	router    Router
 	children  []*node
 	validator record.Validator
+	// swept tells whether the router is a DHT that the provider sweeps.
+	swept func() bool
 	// meters has an entry for each method that reaches the router and that it serves.
 	meters map[configschema.Method]*meter.Meter
 }
 
 func newNode(config *configschema.Router, validator record.Validator) *node {
 	n := &node{config: config, validator: validator, meters: map[configschema.Method]*meter.Meter{}}
-	n.Routing = lookup.Over(n)
+	n.Routing = finder.Over(n)
 	for _, use := range config.Uses {
 		n.meters[use.Method] = new(meter.Meter)
 	}
@@ -55,8 +57,8 @@ func (n *node) call(ctx context.Context, method configschema.Method, run func() 
 	}
 	began := time.Now()
 	answered, err := run()
-	_, named := errors.AsType[*lookup.RouterError](err)
-	switch timeout := lookup.TimedOut(ctx); {
+	_, named := errors.AsType[*finder.RouterError](err)
+	switch timeout := finder.TimedOut(ctx); {
 	case ctx.Err() == nil || named:
 	case answered:
 		err = nil
@@ -66,7 +68,7 @@ func (n *node) call(ctx context.Context, method configschema.Method, run func() 
 		m.Abandoned(time.Since(began))
 		return ctx.Err()
 	}
-	if !lookup.Failed(err) {
+	if !finder.Failed(err) {
 		m.Done(time.Since(began), nil)
 		return err
 	}
@@ -75,14 +77,14 @@ func (n *node) call(ctx context.Context, method configschema.Method, run func() 
 		return err
 	}
 	log.Debugf("router %q: %s: %v", n.config.Name, method, err)
-	return &lookup.RouterError{Router: n.config.Name, Cause: err}
+	return &finder.RouterError{Router: n.config.Name, Cause: err}
 }
 
 func (n *node) Providers(ctx context.Context, key cid.Cid, count int, found func(peer.AddrInfo)) error {
 	ctx, full := context.WithCancel(ctx)
 	defer full()
 	return n.call(ctx, configschema.FindProviders, func() (answered bool, err error) {
-		err = lookup.Of(n.router).Providers(ctx, key, count, lookup.Distinct(count, full, func(info peer.AddrInfo) {
+		err = finder.Of(n.router).Providers(ctx, key, count, finder.Distinct(count, full, func(info peer.AddrInfo) {
 			answered = true
 			found(info)
 		}))
@@ -92,7 +94,7 @@ func (n *node) Providers(ctx context.Context, key cid.Cid, count int, found func
 
 func (n *node) Peer(ctx context.Context, id peer.ID, found func(peer.AddrInfo)) error {
 	return n.call(ctx, configschema.FindPeers, func() (answered bool, err error) {
-		err = lookup.Of(n.router).Peer(ctx, id, func(info peer.AddrInfo) {
+		err = finder.Of(n.router).Peer(ctx, id, func(info peer.AddrInfo) {
 			answered = true
 			found(info)
 		})
@@ -100,11 +102,11 @@ func (n *node) Peer(ctx context.Context, id peer.ID, found func(peer.AddrInfo)) 
 	})
 }
 
-func (n *node) Values(ctx context.Context, query lookup.Query, found func([]byte)) error {
+func (n *node) Values(ctx context.Context, query finder.Query, found func([]byte)) error {
 	return n.call(ctx, configschema.GetIPNS, func() (answered bool, err error) {
 		var invalid error
-		pass := lookup.Newer(n.validator, query.Key, found)
-		err = lookup.Of(n.router).Values(ctx, query, func(value []byte) {
+		pass := finder.Newer(n.validator, query.Key, found)
+		err = finder.Of(n.router).Values(ctx, query, func(value []byte) {
 			switch problem := n.validator.Validate(query.Key, value); {
 			case problem == nil:
 				answered = true

@@ -1,4 +1,4 @@
-package routers
+package tree
 
 import (
 	"context"
@@ -29,7 +29,7 @@ type leaf struct {
 }
 
 // findLeaves lists the leaves in the order of the config.
-func (t *Tree) findLeaves(sweep bool) {
+func (t *Tree) findLeaves(config Config) {
 	delays := map[*node]time.Duration{}
 	var order []*node
 	var visit func(n *node, delay time.Duration)
@@ -54,8 +54,8 @@ func (t *Tree) findLeaves(sweep bool) {
 		}
 		l := &leaf{node: n, delay: delays[n]}
 		t.leaves = append(t.leaves, l)
-		if sweep {
-			l.openDestinations(func() bool { return t.mandatory(n) }, taken)
+		if config.Sweep {
+			l.openDestinations(func() bool { return t.mandatory(n) }, config.Addrs, taken)
 		}
 	}
 }

@@ -1,6 +1,6 @@
-// Package lookup gives routing calls a form in which every one can fail: results
+// Package finder gives routing calls a form in which every one can fail: results
 // go to a function, and the call returns when it is over.
-package lookup
+package finder
 
 import (
 	"context"
@@ -14,10 +14,10 @@ import (
 	"github.com/libp2p/go-libp2p/core/routing"
 )
 
-// Source answers look-ups. Each calls found for one result at a time, never
+// Finder answers look-ups. Each calls found for one result at a time, never
 // after it has returned, and may fail having found some. Finding nothing is no
 // error.
-type Source interface {
+type Finder interface {
 	// Providers finds up to count providers; 0 means all.
 	Providers(ctx context.Context, key cid.Cid, count int, found func(peer.AddrInfo)) error
 	Peer(ctx context.Context, id peer.ID, found func(peer.AddrInfo)) error

@@ -1,4 +1,4 @@
-package routers
+package tree
 
 import "context"
 
@@ -11,6 +11,5 @@ func WithoutSweptDHTs(ctx context.Context) context.Context {
 }
 
 func (n *node) leftToSweep(ctx context.Context) bool {
-	router, isDHT := n.router.(DHTRouter)
-	return isDHT && ctx.Value(withoutSweptKey{}) != nil && router.DHT().Sweep != nil
+	return ctx.Value(withoutSweptKey{}) != nil && n.swept()
 }

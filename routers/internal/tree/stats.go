@@ -1,4 +1,4 @@
-package routers
+package tree
 
 import (
 	"slices"
@@ -67,17 +67,11 @@ func (t *Tree) topDown() (order []*node) {
 	return order
 }
 
-// Counter is a Router with figures of its own, such as the size of a table.
-type Counter interface {
-	// Counters must not block.
-	Counters() map[string]int64
-}
-
-// Counters returns the figures of each router that is a Counter, by its name.
+// Counters returns the figures of each router that is a routers.Counter, by its name.
 func (t *Tree) Counters() map[string]map[string]int64 {
 	all := map[string]map[string]int64{}
 	for _, n := range t.nodes {
-		if counter, ok := n.router.(Counter); ok {
+		if counter, ok := n.router.(interface{ Counters() map[string]int64 }); ok {
 			all[n.config.Name] = counter.Counters()
 		}
 	}

@@ -1,4 +1,4 @@
-package lookup
+package finder
 
 import (
 	"cmp"
@@ -10,22 +10,22 @@ import (
 	"github.com/libp2p/go-libp2p/core/routing"
 )
 
-// Routing has the look-ups of routing.Routing, for the Source that embeds it. A
+// Routing has the look-ups of routing.Routing, for the Finder that embeds it. A
 // failure that cannot be returned, or that would hide an answer, is Reported.
-type Routing struct{ source Source }
+type Routing struct{ finder Finder }
 
-// Over returns the Routing of a Source.
-func Over(source Source) Routing { return Routing{source} }
+// Over returns the Routing of a Finder.
+func Over(finder Finder) Routing { return Routing{finder} }
 
-// Of returns the Source of any router.
-func Of(router routing.Routing) Source {
-	if own, ok := router.(interface{ unwrap() Source }); ok {
+// Of returns the Finder of any router.
+func Of(router routing.Routing) Finder {
+	if own, ok := router.(interface{ unwrap() Finder }); ok {
 		return own.unwrap()
 	}
 	return foreign{router}
 }
 
-func (r Routing) unwrap() Source { return r.source }
+func (r Routing) unwrap() Finder { return r.finder }
 
 // Bootstrap has nothing to do.
 func (Routing) Bootstrap(context.Context) error { return nil }
@@ -35,20 +35,20 @@ func (r Routing) FindProvidersAsync(ctx context.Context, key cid.Cid, count int)
 	out := make(chan peer.AddrInfo)
 	go func() {
 		defer close(out)
-		report(ctx, r.source.Providers(ctx, key, max(count, 0), func(info peer.AddrInfo) { send(ctx, out, info) }))
+		report(ctx, r.finder.Providers(ctx, key, max(count, 0), func(info peer.AddrInfo) { send(ctx, out, info) }))
 	}()
 	return out
 }
 
 // FindPeer implements routing.PeerRouting.
 func (r Routing) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error) {
-	return last(ctx, func(found func(peer.AddrInfo)) error { return r.source.Peer(ctx, id, found) })
+	return last(ctx, func(found func(peer.AddrInfo)) error { return r.finder.Peer(ctx, id, found) })
 }
 
 // GetValue implements routing.ValueStore.
 func (r Routing) GetValue(ctx context.Context, key string, options ...routing.Option) ([]byte, error) {
 	return last(ctx, func(found func([]byte)) error {
-		return r.source.Values(ctx, Query{Key: key, Options: options}, found)
+		return r.finder.Values(ctx, Query{Key: key, Options: options}, found)
 	})
 }
 
@@ -59,7 +59,7 @@ func (r Routing) SearchValue(ctx context.Context, key string, options ...routing
 	go func() {
 		defer close(out)
 		answered := false
-		err := r.source.Values(ctx, Query{Key: key, Options: options, Search: true}, func(value []byte) {
+		err := r.finder.Values(ctx, Query{Key: key, Options: options, Search: true}, func(value []byte) {
 			if !answered {
 				answered = true
 				began <- nil
@@ -105,7 +105,7 @@ func report(ctx context.Context, err error) {
 	}
 }
 
-// foreign is a router that was not written as a Source.
+// foreign is a router that was not written as a Finder.
 type foreign struct{ router routing.Routing }
 
 func (f foreign) Providers(ctx context.Context, key cid.Cid, count int, found func(peer.AddrInfo)) error {

@@ -1,4 +1,4 @@
-package routers
+package tree
 
 import (
 	"context"
@@ -9,8 +9,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/routing"
 
 	"herald/configschema"
+	"herald/routers/internal/finder"
 	"herald/routers/internal/group"
-	"herald/routers/internal/lookup"
 )
 
 // otherRecordWait is how long the tree may look for a newer record than one that
@@ -29,12 +29,12 @@ func (t *Tree) Beside(others ...routing.Routing) routing.Routing {
 		members = append(members, group.Member{Router: other, Serves: always, IgnoreErrors: true, Unawaited: true})
 	}
 	b := &beside{all: group.Parallel(group.Config{Members: members, RecordWait: otherRecordWait}), tree: t}
-	b.Routing = lookup.Over(b)
+	b.Routing = finder.Over(b)
 	return b
 }
 
 type beside struct {
-	lookup.Routing
+	finder.Routing
 	all  *group.All
 	tree *Tree
 }
@@ -51,15 +51,15 @@ func (b *beside) Bootstrap(ctx context.Context) error {
 func (b *beside) Providers(ctx context.Context, key cid.Cid, count int, found func(peer.AddrInfo)) error {
 	ctx, full := context.WithCancel(ctx)
 	defer full()
-	return b.all.Providers(ctx, key, count, lookup.Distinct(count, full, found))
+	return b.all.Providers(ctx, key, count, finder.Distinct(count, full, found))
 }
 
 func (b *beside) Peer(ctx context.Context, id peer.ID, found func(peer.AddrInfo)) error {
 	return b.all.Peer(ctx, id, found)
 }
 
-func (b *beside) Values(ctx context.Context, query lookup.Query, found func([]byte)) error {
-	return b.all.Values(ctx, query, lookup.Newer(b.tree.validator, query.Key, found))
+func (b *beside) Values(ctx context.Context, query finder.Query, found func([]byte)) error {
+	return b.all.Values(ctx, query, finder.Newer(b.tree.validator, query.Key, found))
 }
 
 func (b *beside) PutValue(ctx context.Context, key string, value []byte, options ...routing.Option) error {
