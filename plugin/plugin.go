@@ -10,11 +10,12 @@ import (
 	"go.uber.org/fx"
 
 	"herald/internal/version"
-	"herald/plugin/internal/commands"
+	"herald/plugin/internal/cli"
+	"herald/plugin/internal/fxgraph"
+	"herald/plugin/internal/kubocompat"
 	"herald/plugin/internal/metrics"
 	"herald/plugin/internal/routingconfig"
 	"herald/plugin/internal/settings"
-	"herald/plugin/internal/wiring"
 )
 
 // Plugins is the list that Kubo's plugin loader takes.
@@ -31,7 +32,7 @@ var (
 // command line: Kubo parses it, and prints help, before it loads any plugin.
 func newHerald() *herald {
 	if !disabledFor(os.Args) {
-		commands.Declare()
+		cli.Declare()
 	}
 	return &herald{}
 }
@@ -42,18 +43,18 @@ func (*herald) Version() string { return version.Herald }
 // Init runs before every command, on the client and in the daemon. It checks no
 // setting: an error here would block the `ipfs config` that could mend it.
 func (*herald) Init(*plugin.Environment) error {
-	commands.Activate()
+	cli.Activate()
 	return nil
 }
 
 // Start runs in the daemon, once its node is up.
 func (*herald) Start(node *core.IpfsNode) error {
-	commands.WatchDaemon(node)
+	kubocompat.WatchDaemon(node)
 	return nil
 }
 
 // Options runs for every node, offline ones included.
 func (*herald) Options(info core.FXNodeInfo) ([]fx.Option, error) {
-	options, err := wiring.Options(info.FXOptions)
+	options, err := fxgraph.Options(info.FXOptions)
 	return append(options, routingconfig.Option(), metrics.Option()), err
 }

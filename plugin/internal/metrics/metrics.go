@@ -11,8 +11,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"go.uber.org/fx"
 
+	"herald/plugin/internal/fxgraph"
 	"herald/plugin/internal/stockcount"
-	"herald/plugin/internal/wiring"
 	"herald/routers"
 )
 
@@ -34,8 +34,8 @@ type sources struct {
 // Option exports a node's figures while it runs.
 func Option() fx.Option {
 	return fx.Invoke(func(lifecycle fx.Lifecycle, in sources) {
-		if sweep, ok := in.Provider.(*wiring.Sweep); ok {
-			providerSeat.holdWhileRunning(lifecycle, newProviderCollector(sweep.Provider))
+		if running, ok := in.Provider.(*fxgraph.Provider); ok {
+			providerSeat.holdWhileRunning(lifecycle, newProviderCollector(running.Provider))
 		}
 		if in.Tree != nil {
 			routerSeat.holdWhileRunning(lifecycle, routerCollector{in.Tree})

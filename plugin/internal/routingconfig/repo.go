@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"reflect"
 	"sync"
 
 	"github.com/ipfs/kubo/config"
@@ -16,6 +15,7 @@ import (
 
 	"herald/internal/configfile"
 	"herald/internal/jsondoc"
+	"herald/plugin/internal/kubocompat"
 )
 
 // Repo is Kubo's repo with the config methods replaced by ones that never pass
@@ -80,20 +80,15 @@ func openWithStandIn(root string, doc *jsondoc.Value) (repo.Repo, error) {
 	return fsrepo.OpenWithUserConfig(root, file.Name())
 }
 
-// adopt puts a Repo inside the handle that fsrepo shares among all who open a
-// root. Kubo has no hook for this, but the handle's Repo field is exported.
+// adopt puts a Repo inside the handle that fsrepo shares among all who open a root.
 func adopt(shared repo.Repo, cfg *config.Config) (*Repo, error) {
 	adopting.Lock()
 	defer adopting.Unlock()
-	handle := reflect.Indirect(reflect.ValueOf(shared))
-	if handle.Kind() != reflect.Struct {
+	place, ok := kubocompat.SharedRepo(shared)
+	if !ok {
 		return nil, errNotOnDisk
 	}
-	field := handle.FieldByName("Repo")
-	if !field.CanSet() || field.Type() != reflect.TypeFor[repo.Repo]() {
-		return nil, errNotOnDisk
-	}
-	switch inner := field.Interface().(type) {
+	switch inner := (*place).(type) {
 	case *Repo:
 		return inner, nil
 	case *fsrepo.FSRepo:
@@ -104,7 +99,7 @@ func adopt(shared repo.Repo, cfg *config.Config) (*Repo, error) {
 			}
 		}
 		adopted := &Repo{Repo: inner, cfg: cfg, datastore: inner.Datastore}
-		field.Set(reflect.ValueOf(adopted))
+		*place = adopted
 		return adopted, nil
 	}
 	return nil, errNotOnDisk

@@ -17,6 +17,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/routing"
 
 	"herald/configschema"
+	"herald/plugin/internal/kubocompat"
 )
 
 // countedClient sits under boxo's content router, which swallows most errors.
@@ -32,11 +33,7 @@ func (c *Counts) watchDelegated(composer *irouting.Composer) {
 		configschema.FindProviders: composer.FindProvidersRouter, configschema.FindPeers: composer.FindPeersRouter,
 		configschema.GetIPNS: composer.GetValueRouter, configschema.PutIPNS: composer.PutValueRouter,
 	} {
-		content, ok := field[routing.ContentRouting](router, "ContentRouting")
-		if !ok {
-			continue
-		}
-		client, ok := field[contentrouter.Client](*content, "client")
+		client, ok := kubocompat.DelegatedClient(router)
 		if !ok {
 			continue
 		}
@@ -44,8 +41,8 @@ func (c *Counts) watchDelegated(composer *irouting.Composer) {
 		if !ok {
 			counted = countedClient{*client, meters{}}
 		}
-		if endpoint, ok := field[string](counted.Client, "baseURL"); ok {
-			counted.meters[method] = c.meter("http", hostOf(*endpoint), method)
+		if endpoint, ok := kubocompat.DelegatedEndpoint(counted.Client); ok {
+			counted.meters[method] = c.meter("http", hostOf(endpoint), method)
 			*client = counted
 		}
 	}

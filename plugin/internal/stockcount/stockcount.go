@@ -1,7 +1,7 @@
 // Package stockcount counts the calls of the routers that Kubo builds under its
 // own routing types. They stay Kubo's, with its settings.
 //
-// Kubo has no hook for this, so the package reaches into unexported fields. A
+// Kubo has no hook for this, so kubocompat reaches into unexported fields. A
 // router of another shape is left uncounted, which the tests here would show.
 package stockcount
 
@@ -9,7 +9,6 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"reflect"
 	"slices"
 	"sync"
 	"time"
@@ -22,6 +21,7 @@ import (
 
 	"herald/configschema"
 	"herald/internal/meter"
+	"herald/plugin/internal/kubocompat"
 	"herald/routers"
 )
 
@@ -99,12 +99,12 @@ func (c *Counts) Wrap(router routing.Routing) routing.Routing {
 // WrapNode is Wrap for the group that Kubo makes of all its routers.
 func (c *Counts) WrapNode(router irouting.ProvideManyRouter) irouting.ProvideManyRouter {
 	stock, isGroup := router.(routinghelpers.ComposableRouter)
-	members, reached := field[[]*routinghelpers.ParallelRouter](router, "routers")
+	members, reached := kubocompat.GroupMembers(router)
 	if !isGroup || !reached {
 		return router
 	}
 	var counted []*routinghelpers.ParallelRouter
-	for _, member := range *members {
+	for _, member := range members {
 		same := *member
 		same.Router = c.Wrap(member.Router)
 		counted = append(counted, &same)
@@ -119,19 +119,6 @@ type parallel struct {
 	routinghelpers.ReadyAbleRouter
 	routinghelpers.ComposableRouter
 	counts *Counts
-}
-
-// field returns the address of a field of the struct that owner points to.
-func field[T any](owner any, name string) (*T, bool) {
-	v := reflect.ValueOf(owner)
-	if v.Kind() != reflect.Pointer || v.Elem().Kind() != reflect.Struct {
-		return nil, false
-	}
-	f := v.Elem().FieldByName(name)
-	if !f.IsValid() || f.Type() != reflect.TypeFor[T]() {
-		return nil, false
-	}
-	return (*T)(f.Addr().UnsafePointer()), true
 }
 
 // begin returns the function that ends a call. A call that is cancelled is no

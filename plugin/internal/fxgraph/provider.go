@@ -1,0 +1,134 @@
+package fxgraph
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/ipfs/boxo/blockstore"
+	"github.com/ipfs/boxo/filestore"
+	"github.com/ipfs/boxo/mfs"
+	pin "github.com/ipfs/boxo/pinning/pinner"
+	boxoprovider "github.com/ipfs/boxo/provider"
+	"github.com/ipfs/kubo/config"
+	"github.com/ipfs/kubo/core"
+	"github.com/ipfs/kubo/core/node"
+	"github.com/ipfs/kubo/core/node/helpers"
+	irouting "github.com/ipfs/kubo/routing"
+	"go.uber.org/fx"
+
+	"herald/migrations"
+	"herald/plugin/internal/hooks"
+	"herald/plugin/internal/ipns"
+	"herald/plugin/internal/kubocompat"
+	"herald/plugin/internal/legacy"
+	"herald/plugin/internal/online"
+	"herald/plugin/internal/settings"
+	"herald/plugin/internal/strategy"
+	"herald/provider"
+)
+
+// Provider is Herald's provider as Kubo sees it.
+type Provider struct {
+	*provider.Provider
+	// Settings are those that it started with; the config may have changed since.
+	Settings settings.Settings
+	// Names is nil unless IPNS names are republished in batches.
+	Names *ipns.Republisher
+	// Recent is what the strategy has gained since its last walk.
+	Recent strategy.Recent
+	// Commands end before the provider closes.
+	Commands *kubocompat.Commands
+}
+
+// RefreshSchedule has nothing to do, since every stored key is scheduled. Kubo
+// calls it at start and each interval, when the provider already walks.
+func (*Provider) RefreshSchedule() error { return nil }
+
+// Running returns Herald's provider if the node runs it.
+func Running(n *core.IpfsNode) (*Provider, bool) {
+	running, ok := n.Provider.(*Provider)
+	return running, ok
+}
+
+func chooseProvider(ctx helpers.MetricsCtx, n *online.Node, to online.Destinations, router irouting.ProvideManyRouter) (node.DHTProvider, error) {
+	if n == nil || !n.Enabled || n.Tree != nil && len(n.Tree.Announcers()) == 0 {
+		return &node.NoopProvider{}, nil
+	}
+	if len(to) == 0 {
+		return legacy.New(n, router)
+	}
+	cfg := n.Provider
+	cfg.Datastore, cfg.Destinations = n.ProviderStore(), to
+	if err := migrations.UpgradeStore(ctx, cfg.Datastore); err != nil {
+		return nil, err
+	}
+	p, err := provider.New(ctx, cfg)
+	if err != nil {
+		return nil, fmt.Errorf("opening Herald's provider: %w", err)
+	}
+	return &Provider{Provider: p, Settings: n.Settings, Commands: kubocompat.NewCommands()}, nil
+}
+
+func watchPins(pinner pin.Pinner, chosen node.DHTProvider) pin.Pinner {
+	switch running, ok := chosen.(*Provider); {
+	case !ok:
+		return pinner
+	case running.Settings.Strategy&config.ProvideStrategyAll != 0:
+		return strategy.Watch(pinner, nil) // each block is queued as it is stored
+	default:
+		return strategy.Watch(pinner, &running.Recent)
+	}
+}
+
+// startIn is what the provider reads. It comes later than the provider, because
+// blockstore, pinner and MFS are built on that.
+type startIn struct {
+	fx.In
+	Lifecycle  fx.Lifecycle
+	Node       *online.Node
+	Chosen     node.DHTProvider
+	Blockstore blockstore.Blockstore
+	Filestore  *filestore.Filestore `optional:"true"`
+	Pinner     pin.Pinner
+	MFS        *mfs.Root
+	StockKeys  boxoprovider.KeyChanFunc `optional:"true"`
+}
+
+// startProvider adds its hooks last, so the provider stops before what it reads.
+func startProvider(in startIn) {
+	switch chosen := in.Chosen.(type) {
+	case *Provider:
+		startHerald(in, chosen.Provider, &chosen.Recent)
+		in.Lifecycle.Append(fx.StopHook(chosen.Commands.Stop))
+	case *legacy.Provider:
+		chosen.Start(in.Lifecycle, in.StockKeys)
+	}
+}
+
+func startHerald(in startIn, p *provider.Provider, recent *strategy.Recent) {
+	repo := in.Node.Repo.Datastore()
+	sources := strategy.Sources(strategy.Content{
+		Datastore:  repo,
+		Filestore:  in.Filestore != nil,
+		Blockstore: in.Blockstore,
+		Pinner:     in.Pinner,
+		MFS:        in.MFS,
+	}, in.Node.Strategy, in.Node.BloomFPRate)
+
+	handOverOnStop(in.Lifecycle, in.Node)
+	hooks.CloseOnStop(in.Lifecycle, "herald-provider", p.Close)
+	sources.Strategy = takeOverFromStock(in.Lifecycle, in.Node, p, recent.Following(sources.Strategy))
+	in.Lifecycle.Append(fx.StartHook(func() { p.Start(sources) }))
+	hooks.RunInBackground(in.Lifecycle, func(ctx context.Context) {
+		kubocompat.ReviveLevelDB(ctx, in.Node.Repo, in.Node.Config.Datastore.Spec, func() bool { return p.Health().StoreError != "" })
+	})
+	hooks.RunInBackground(in.Lifecycle, func(ctx context.Context) {
+		hooks.Retry(ctx, "taking over the legacy provider's queue", func() error {
+			moved, err := migrations.TakeOverLegacyQueue(ctx, repo, p)
+			if moved > 0 {
+				log.Infof("took over %d keys that were queued for the legacy provider", moved)
+			}
+			return err
+		})
+	})
+}
