@@ -1,6 +1,8 @@
 package format
 
 import (
+	"errors"
+	"strings"
 	"testing"
 	"time"
 
@@ -15,4 +17,21 @@ func TestRelativeTimes(t *testing.T) {
 	} {
 		require.Equal(t, want, Relative(noon.Add(offset), noon))
 	}
+}
+
+func TestWrap(t *testing.T) {
+	filler, long := strings.Repeat("é", 70), strings.Repeat("x", 90)
+	for text, want := range map[string]string{
+		"a  table  stays\n":                      "a  table  stays\n",
+		filler + " 123456789":                    filler + " 123456789",
+		"  " + filler + " one two three\nnext":   "  " + filler + " one two\n    three\nnext",
+		"see " + long + " now":                   "see\n  " + long + "\n  now",
+		filler + " run `ipfs repo gc`, and wait": filler + " run\n  `ipfs repo gc`, and wait",
+		filler + " a `stray quote":               filler + " a `stray\n  quote",
+	} {
+		require.Equal(t, want, Wrap(text))
+	}
+	cause := errors.New(filler + " one")
+	require.EqualError(t, WrapError(cause), filler+"\n  one")
+	require.ErrorIs(t, WrapError(cause), cause)
 }

@@ -1,0 +1,77 @@
+package format
+
+import (
+	"strings"
+	"unicode/utf8"
+)
+
+// Columns is the width that all output fits.
+const Columns = 80
+
+// Wrap breaks each line of text at spaces, so that it fits Columns. What is
+// carried over is indented two more than its line. A word that is too long, such
+// as a path or CID, stays whole, and so does a `command` that fits a line.
+func Wrap(text string) string {
+	lines := strings.Split(text, "\n")
+	for i, line := range lines {
+		if width(line) > Columns {
+			lines[i] = wrapLine(line)
+		}
+	}
+	return strings.Join(lines, "\n")
+}
+
+func wrapLine(line string) string {
+	body := strings.TrimLeft(line, " ")
+	margin := line[:len(line)-len(body)]
+	carried := margin + "  "
+	var lines []string
+	for _, word := range words(body, Columns-len(carried)) {
+		switch last := len(lines) - 1; {
+		case last < 0:
+			lines = append(lines, margin+word)
+		case width(lines[last])+1+width(word) > Columns:
+			lines = append(lines, carried+word)
+		default:
+			lines[last] += " " + word
+		}
+	}
+	return strings.Join(lines, "\n")
+}
+
+// words splits text at spaces, but not inside backquotes that hold at most room
+// characters.
+func words(text string, room int) (all []string) {
+	fields := strings.Fields(text)
+	for len(fields) > 0 {
+		count := 1
+		for count <= len(fields) && strings.Count(strings.Join(fields[:count], " "), "`")%2 == 1 && count <= room {
+			count++
+		}
+		if count > len(fields) || width(strings.Join(fields[:count], " ")) > room {
+			count = 1
+		}
+		all, fields = append(all, strings.Join(fields[:count], " ")), fields[count:]
+	}
+	return all
+}
+
+func width(text string) int { return utf8.RuneCountInString(text) }
+
+// WrapError returns an error whose text fits Columns after the "Error: " that
+// Kubo puts before it.
+func WrapError(err error) error {
+	if err == nil {
+		return nil
+	}
+	return wrappedError{err}
+}
+
+type wrappedError struct{ error }
+
+func (e wrappedError) Unwrap() error { return e.error }
+
+func (e wrappedError) Error() string {
+	const lead = "Error: "
+	return strings.TrimSpace(strings.TrimPrefix(Wrap(lead+e.error.Error()), strings.TrimSpace(lead)))
+}
