@@ -2,6 +2,9 @@ package routers_test
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -12,6 +15,7 @@ import (
 
 	"herald/configschema"
 	"herald/internal/testkit/virtualtime"
+	"herald/routers"
 )
 
 const second = time.Second
@@ -32,6 +36,8 @@ func TestGroupsFindProviders(t *testing.T) {
 			a: has(second, "p", "q"), b: has(2*second, "q", "r"), found: []peer.ID{"p", "q", "r"}, took: 2 * second},
 		"the count is of distinct providers": {top: group("top", "sequential", "", "a", "b"), count: 3,
 			a: has(second, "p", "q"), b: has(second, "q", "r", "s"), found: []peer.ID{"p", "q", "r"}, took: 2 * second},
+		"a new address passes again, uncounted": {top: group("top", "parallel", "", "a", "b"), count: 2,
+			a: has(0, "p"), b: &fake{delay: second, port: 2, providers: []peer.ID{"p", "p", "q", "r"}}, found: []peer.ID{"p", "p", "q"}, took: second},
 		"the count ends the look-up": {top: group("top", "parallel", "", "a", "b"), count: 1,
 			a: has(second, "p", "q"), b: has(time.Hour, "r"), found: []peer.ID{"p"}, took: second},
 		"a Timeout starts after ExecuteAfter": {top: group("top", "parallel", "", "a", `b "ExecuteAfter": "5s", "Timeout": "2s"`),
@@ -183,7 +189,7 @@ func TestFallbackSkipsAndProbes(t *testing.T) {
 	})
 }
 
-func TestBesideIgnoresOthersButNotTheTree(t *testing.T) {
+func TestBesideFailsOnlyIfNeitherSideDidTheWork(t *testing.T) {
 	virtualtime.Test(t, func(t *testing.T) {
 		name := newName(t)
 		own, pubsub := &fake{delay: second, value: name.version(1)}, fails(time.Hour)
@@ -200,6 +206,77 @@ func TestBesideIgnoresOthersButNotTheTree(t *testing.T) {
 		assert.Equal(t, pubsub.value, value)
 
 		own.err = errBroken
+		ctx, warning := routers.WatchWarnings(t.Context())
+		ctx, failure := routers.WatchFailures(ctx)
+		assert.NoError(t, router.PutValue(ctx, name.key, value))
+		_, err = router.GetValue(ctx, name.key)
+		assert.NoError(t, errors.Join(err, failure()))
+		assert.ErrorIs(t, warning(), errBroken)
+
+		pubsub.err = routing.ErrNotSupported
 		assert.ErrorIs(t, router.PutValue(t.Context(), name.key, value), errBroken)
+		_, err = router.GetValue(t.Context(), name.key)
+		assert.ErrorIs(t, err, errBroken)
+	})
+}
+
+func TestASharedChildIsAskedOnce(t *testing.T) {
+	for _, kind := range []string{"parallel", "sequential", "fallback"} {
+		virtualtime.Test(t, func(t *testing.T) {
+			const levels = 10
+			entries, below := []string{}, "leaf"
+			for level := range levels {
+				left, right, both := fmt.Sprint("left", level), fmt.Sprint("right", level), fmt.Sprint("both", level)
+				if level == levels-1 {
+					both = "top"
+				}
+				entries = append(entries, group(left, kind, "", below), group(right, kind, "", below), group(both, kind, "", left, right))
+				below = both
+			}
+			name, leaf := newName(t), has(second, "p", "q")
+			tree := build(t, strings.Join(entries, ","), fakes{"leaf": leaf})
+
+			found, err := providersOf(t.Context(), tree, "key", 0)
+			require.NoError(t, err)
+			assert.Equal(t, []peer.ID{"p", "q"}, found)
+			_, err = tree.FindPeer(t.Context(), "p")
+			require.NoError(t, err)
+			_, err = tree.GetValue(t.Context(), name.key, routing.Expired)
+			require.ErrorIs(t, err, routing.ErrNotFound)
+			require.NoError(t, tree.PutValue(t.Context(), name.key, name.version(1)))
+			require.NoError(t, tree.Provide(t.Context(), keyOf("key"), true))
+			assert.Equal(t, 5, leaf.calls, kind)
+
+			leaf.err = errBroken
+			assert.EqualError(t, tree.Provide(t.Context(), keyOf("key"), true), `router "leaf": broken`, kind)
+			assert.Equal(t, 6, leaf.calls, kind)
+		})
+	}
+}
+
+func TestEachParentOfASharedChildKeepsItsTimeout(t *testing.T) {
+	for kind, calls := range map[string]int{"parallel": 1, "sequential": 2} {
+		virtualtime.Test(t, func(t *testing.T) {
+			slow := has(5*second, "p")
+			tree := build(t, group("top", kind, "", "hasty"+optional, "slow")+","+group("hasty", kind, "", `slow "Timeout": "1s"`), fakes{"slow": slow})
+			found, err := providersOf(t.Context(), tree, "key", 0)
+			require.NoError(t, err)
+			assert.Equal(t, []peer.ID{"p"}, found)
+			assert.Equal(t, calls, slow.calls, kind)
+			assert.Equal(t, `router "slow": timed out after 1s`, statOf(tree, "hasty", configschema.FindProviders).LastError)
+		})
+	}
+}
+
+func TestACacheCountsAProviderWithTwoAddressesOnce(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		entries := `"top": {"Type": "cache", "Parameters": {"RouterName": "both"}},` + group("both", "parallel", "", "a", "b")
+		tree := build(t, entries, fakes{"a": has(0, "p"), "b": {delay: second, port: 2, providers: []peer.ID{"p"}}})
+		for _, count := range []int{2, 3} {
+			found, err := providersOf(t.Context(), tree, "key", count)
+			require.NoError(t, err)
+			assert.Equal(t, []peer.ID{"p", "p"}, found)
+		}
+		assert.EqualValues(t, 1, statOf(tree, "top", configschema.FindProviders).CacheHits)
 	})
 }

@@ -33,7 +33,9 @@ type fake struct {
 	delay     time.Duration
 	err       error
 	providers []peer.ID
-	value     []byte
+	// port is that of the providers' addresses, if not 1.
+	port  int
+	value []byte
 	// stalls keeps a look-up of providers open after its results.
 	stalls   bool
 	buildErr error
@@ -69,7 +71,8 @@ func (f *fake) FindProvidersAsync(ctx context.Context, _ cid.Cid, _ int) <-chan 
 			return
 		}
 		for _, id := range f.providers {
-			out <- dialable(id)
+			addr := multiaddr.StringCast(fmt.Sprint("/ip4/127.0.0.1/tcp/", max(f.port, 1)))
+			out <- peer.AddrInfo{ID: id, Addrs: []multiaddr.Multiaddr{addr}}
 		}
 		if f.stalls {
 			<-ctx.Done()

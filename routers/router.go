@@ -44,6 +44,12 @@ func ReportFailure(ctx context.Context, err error) { finder.Report(ctx, err) }
 // return returns it without an error, and a channel carries none.
 func WatchFailures(ctx context.Context) (context.Context, func() error) { return finder.Watch(ctx) }
 
+// WatchWarnings is WatchFailures for the mandatory routers that failed in a call
+// which succeeded all the same, because a router beside the Tree did the work.
+func WatchWarnings(ctx context.Context) (context.Context, func() error) {
+	return finder.WatchWarnings(ctx)
+}
+
 // Type is a value of Routing.Routers.NAME.Type.
 type Type struct {
 	Schema configschema.Type

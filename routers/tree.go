@@ -17,6 +17,9 @@ var _ Router = (*Tree)(nil)
 // Stat is what one router has done for one method since the start.
 type Stat = tree.Stat
 
+// Store is a router at which put-ipns or get-ipns ends.
+type Store = tree.Store
+
 // DHTs returns the DHTs that any of the methods reaches; with none given, all.
 func (t *Tree) DHTs(methods ...configschema.Method) (dhts []DHT) {
 	tree.Each(t.Tree, methods, func(name string, router tree.Router) {
@@ -31,4 +34,6 @@ func (t *Tree) DHTs(methods ...configschema.Method) (dhts []DHT) {
 
 // WithoutSweptDHTs returns a context in which each DHT that has a Sweep abstains
 // from PutValue. It is for a caller that sends them the record in a batch.
+//
+// Deprecated: Tree.Stores reaches each router by itself.
 func WithoutSweptDHTs(ctx context.Context) context.Context { return tree.WithoutSweptDHTs(ctx) }

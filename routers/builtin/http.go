@@ -36,7 +36,8 @@ func httpType() routers.Type {
 			Doc: "A server of the Delegated Routing V1 HTTP API.",
 			Fields: []configschema.Field{
 				{Name: "Endpoint", Kind: configschema.URL, Required: true, Validate: validateEndpoint, Doc: "The server's URL. It may have a path prefix, and may end in /routing/v1."},
-				{Name: "Timeout", Kind: configschema.Duration, Default: "30s", Max: "1h", ZeroIsUnset: true, Doc: "Bounds a look-up or one request of announcements, retries included."},
+				// Boxo's server looks for 30 seconds before it says that it found nothing.
+				{Name: "Timeout", Kind: configschema.Duration, Default: "45s", Max: "1h", ZeroIsUnset: true, Doc: "Bounds a look-up or one request of announcements, retries included."},
 				{Name: "Retries", Kind: configschema.Int, Default: "2", Min: "0", Max: "10", Doc: "Further attempts after a network error, 408, 429 or 5xx."},
 				{Name: "Headers", Kind: configschema.Map, Secret: true, Doc: "Headers for each request, by name."},
 				// Secret, because a token put here by mistake should not be printed.

@@ -173,7 +173,7 @@ func (i *inspection) knownPeers() {
 			}
 		}
 	}
-	if i.isPrivate() && i.mode != "server" && !i.isSet("BootstrapPeers") && !i.manual {
+	if i.isPrivate() && i.router.Params.String("Mode") != "server" && !i.isSet("BootstrapPeers") && !i.manual {
 		i.Warn(i.path("BootstrapPeers"), fmt.Sprintf("with none, %s finds only the servers to which the node is connected anyway", i.protocol), "list some of its servers")
 	}
 }

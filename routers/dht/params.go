@@ -36,7 +36,7 @@ func fields() []configschema.Field {
 		{
 			Name: "Mode", Kind: text, Default: "auto", Enum: []string{"auto", "autoserver", "client", "server"},
 			OldValues: map[string]string{"dht": "auto", "dhtclient": "client", "dhtserver": "server"},
-			Doc:       "Whether the node answers others: auto once it is known to be reachable, autoserver until it is known not to be.",
+			Doc:       "Whether the node answers others: auto on a LAN or once it is known to be reachable, autoserver until it is known not to be.",
 		},
 		{Name: "PublicIPNetwork", Kind: flag, Default: "false", Doc: "True for a DHT on public addresses, false for one on a LAN."},
 		{Name: "AcceleratedDHTClient", Kind: flag, Doc: "Crawl the whole DHT each hour, so that a look-up takes one step."},

@@ -60,7 +60,7 @@ func readSettings(p configschema.Params) settings {
 		return p.Int(name)
 	}
 	return settings{
-		mode:        p.String("Mode"),
+		mode:        modeOf(p),
 		protocol:    protocolOf(p),
 		public:      p.Bool("PublicIPNetwork"),
 		accelerated: p.Bool("AcceleratedDHTClient"),
@@ -94,6 +94,15 @@ func readSettings(p configschema.Params) settings {
 		replicationInterval: p.Duration("RecordReplicationInterval"),
 		recordRules:         readRecordRules(p.Object("RecordFiltering")),
 	}
+}
+
+// modeOf has a LAN DHT serve under "auto", as Kubo's own does. Reachability is
+// measured from the internet, so such a DHT would otherwise have no servers.
+func modeOf(p configschema.Params) string {
+	if p.String("Mode") == "auto" && !p.Bool("PublicIPNetwork") {
+		return "server"
+	}
+	return p.String("Mode")
 }
 
 func protocolOf(p configschema.Params) protocol.ID {

@@ -42,6 +42,16 @@ type result struct {
 	value []byte
 }
 
+// distinct counts results as a look-up's count does: a provider that came again
+// with a new address is still one.
+func distinct(results []result) int {
+	peers := map[peer.ID]bool{}
+	for _, r := range results {
+		peers[r.peer.ID] = true
+	}
+	return len(peers)
+}
+
 // New returns an empty cache.
 func New(inner routing.Routing, config Config) (*Cache, error) {
 	entries, err := simplelru.NewLRU[topic, entry](config.MaxEntries, nil)
@@ -132,7 +142,7 @@ func (c *Cache) keep(q question, results []result, covers int) entry {
 			size += len(addr.Bytes())
 		}
 		if size > maxEntryBytes {
-			results, covers = results[:i], i
+			results, covers = results[:i], distinct(results[:i])
 			break
 		}
 	}

@@ -134,7 +134,7 @@ func (s *store) start(ctx context.Context, q question, fetch fetch) *flight {
 		})
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		f.done, f.err, f.partial = true, err, partial.Load() && len(f.results) < q.count
+		f.done, f.err, f.partial = true, err, partial.Load() && distinct(f.results) < q.count
 		f.signal()
 		s.retire(q, f)
 		if covers := f.covers(q, ctx.Err() != nil); covers > 0 {
@@ -161,12 +161,12 @@ func (f *flight) covers(q question, calledOff bool) int {
 	switch {
 	case f.err != nil || f.outdated || f.partial && len(f.results) == 0:
 		return 0
-	case !calledOff && len(f.results) < q.count:
+	case !calledOff && distinct(f.results) < q.count:
 		return everything
 	case f.bounded && len(f.results) > 0:
 		return q.count
 	}
-	return min(len(f.results), q.count)
+	return min(distinct(f.results), q.count)
 }
 
 func (s *store) retire(q question, f *flight) {

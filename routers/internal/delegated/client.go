@@ -24,6 +24,7 @@ import (
 	"go.opentelemetry.io/contrib/instrumentation/net/http/otelhttp"
 
 	"herald/configschema"
+	"herald/internal/backoff"
 	"herald/internal/httpreply"
 	"herald/internal/signal"
 	"herald/routers/internal/finder"
@@ -33,10 +34,10 @@ var log = logging.Logger("herald/routers")
 
 const (
 	apiPath      = "/routing/v1"
-	firstBackOff = 250 * time.Millisecond
-	maxBackOff   = 5 * time.Second
 	maxRedirects = 5
 )
+
+var retryPauses = backoff.Policy{First: 250 * time.Millisecond, Max: 5 * time.Second}
 
 // Config describes a server and the node that calls it.
 type Config struct {
@@ -69,6 +70,8 @@ type Client struct {
 	http      *http.Client
 	secrets   httpreply.Secrets
 	closed    atomic.Bool
+	// tookRecord is set once the server has taken an IPNS record.
+	tookRecord atomic.Bool
 	announcing
 
 	mu sync.Mutex
@@ -138,7 +141,7 @@ func (c *Client) do(ctx context.Context, r request) (*http.Response, error) {
 	for attempt := 0; ; attempt++ {
 		var pause time.Duration
 		if attempt > 0 {
-			pause = min(firstBackOff<<min(attempt-1, 8), maxBackOff)
+			pause = retryPauses.Pause(attempt)
 			pause += rand.N(pause / 2)
 		}
 		if held := c.holdOff(r.method); held != nil {
@@ -159,7 +162,7 @@ func (c *Client) do(ctx context.Context, r request) (*http.Response, error) {
 			return response, nil
 		case ctx.Err() != nil:
 			return nil, context.Cause(ctx)
-		case attempt == c.config.Retries || !transient(err):
+		case attempt == c.config.Retries || !transient(err) || r.body == nil && searchedInVain(err):
 			return nil, err
 		}
 		failure = err

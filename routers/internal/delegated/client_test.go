@@ -2,6 +2,7 @@ package delegated
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -11,9 +12,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ipfs/boxo/ipns"
+	"github.com/ipfs/boxo/path"
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/routing"
 	"github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/assert"
@@ -22,6 +26,7 @@ import (
 	"herald/internal/testkit/testrouter"
 	"herald/internal/testkit/virtualtime"
 	"herald/provider"
+	"herald/routers/internal/finder"
 )
 
 // inProcess carries requests to a handler without a socket, so that tests can use virtual time.
@@ -274,4 +279,127 @@ func TestEncodedSecretsAreHidden(t *testing.T) {
 func TestARedirectDoesNotTurnAWriteIntoARead(t *testing.T) {
 	_, err := deliver(t.Context(), newClient(t, origin, http.RedirectHandler("/login", http.StatusFound)), 1)
 	assert.ErrorIs(t, err, errRedirect)
+}
+
+func TestASuccessWithoutResultsIsAReceipt(t *testing.T) {
+	for _, body := range []string{"", "\n", "OK", "{}", "null"} {
+		receipt, err := deliver(t.Context(), newClient(t, origin, reply("", body)), 25)
+		require.NoError(t, err, body)
+		assert.Equal(t, provider.Receipt{Records: 25, Holders: 1}, receipt, body)
+	}
+}
+
+func TestOnlyAFaultOfTheWholeServerIsARetryError(t *testing.T) {
+	failWith := func(status int) http.HandlerFunc {
+		return func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(status) }
+	}
+	isWhole := func(t *testing.T, handler http.Handler) bool {
+		_, err := deliver(t.Context(), newClient(t, origin, handler), 2)
+		require.Error(t, err)
+		_, whole := errors.AsType[*provider.RetryError](err)
+		return whole
+	}
+	virtualtime.Test(t, func(t *testing.T) {
+		for _, status := range []int{400, 403, 413, 422, 451, 500, 503} {
+			assert.False(t, isWhole(t, failWith(status)), status)
+		}
+		assert.False(t, isWhole(t, reply(typeJSON, `{"ProvideResults": [{"Error": "blocked"}]}`)))
+		assert.False(t, isWhole(t, reply(typeJSON, `{"error": "blocked"}`)))
+		for _, status := range []int{401, 404, 408, 429, 501} {
+			assert.True(t, isWhole(t, failWith(status)), status)
+		}
+		assert.True(t, isWhole(t, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })))
+	})
+}
+
+func TestA400IsARefusalUntilTheServerHasTakenAKey(t *testing.T) {
+	server := testrouter.New("")
+	c := newClient(t, origin, server)
+	server.Behave(testrouter.Behaviour{Status: http.StatusBadRequest})
+	_, err := deliver(t.Context(), c, 1)
+	require.ErrorIs(t, err, errRefused)
+
+	server.Behave(testrouter.Behaviour{})
+	_, err = deliver(t.Context(), c, 1)
+	require.NoError(t, err)
+	server.Behave(testrouter.Behaviour{Status: http.StatusBadRequest})
+	_, err = deliver(t.Context(), c, 1)
+	assert.EqualError(t, err, "HTTP 400 Bad Request: told to fail")
+}
+
+func TestTheLegacyProviderLosesOnlyRefusedKeys(t *testing.T) {
+	var hashes []multihash.Multihash
+	for i := range 500 {
+		hashes = append(hashes, hashOf(i))
+	}
+	raw := func(i int) cid.Cid { return cid.NewCidV1(cid.Raw, hashes[i]) }
+	for _, status := range []int{400, 451, 500} {
+		virtualtime.Test(t, func(t *testing.T) {
+			server := testrouter.New("")
+			server.Behave(testrouter.Behaviour{Status: status, Refuse: []cid.Cid{raw(0), raw(333)}})
+			c := newClient(t, origin, server)
+			require.Error(t, c.Provide(t.Context(), raw(0), true))
+			require.NoError(t, c.Provide(t.Context(), raw(1), true), "one key does not pause the others")
+
+			var refused *provider.RefusedError
+			require.ErrorAs(t, c.ProvideMany(t.Context(), hashes), &refused)
+			assert.Equal(t, []multihash.Multihash{hashes[0], hashes[333]}, refused.Keys)
+			assert.Len(t, server.Ledger().Keys, 498)
+
+			server.Behave(testrouter.Behaviour{Status: status})
+			server.Reset()
+			err := c.ProvideMany(t.Context(), hashes)
+			require.Error(t, err)
+			assert.NotErrorAs(t, err, &refused)
+			assert.LessOrEqual(t, server.Ledger().Requests, 3*(maxFailedInARow+1), "a server that is down is not asked key by key")
+		})
+	}
+}
+
+func TestALookUpThatFindsNothingSlowlyIsEmpty(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		asked := 0
+		found, err := find(t.Context(), newClient(t, origin, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			asked++
+			http.Error(w, "delegate error: context deadline exceeded", http.StatusInternalServerError)
+		})))
+		assert.NoError(t, err)
+		assert.Equal(t, []int{0, 1}, []int{found, asked})
+	})
+
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Content-Type", typeNDJSON)
+		_ = http.NewResponseController(w).Flush()
+		<-r.Context().Done()
+	}))
+	defer server.Close()
+	c := newClient(t, server.URL, nil)
+	c.http.Transport, c.config.Timeout = c.transport, time.Second
+	_, err := find(t.Context(), c)
+	assert.NoError(t, err, "a stream that stays empty")
+}
+
+func TestAServerThatLacksAnOperationAbstains(t *testing.T) {
+	key, _, err := crypto.GenerateEd25519Key(nil)
+	require.NoError(t, err)
+	id, err := peer.IDFromPrivateKey(key)
+	require.NoError(t, err)
+	record, err := ipns.NewRecord(key, path.FromCid(cid.NewCidV1(cid.Raw, hashOf(0))), 0, time.Now().Add(time.Hour), 0)
+	require.NoError(t, err)
+	value, err := ipns.MarshalRecord(record)
+	require.NoError(t, err)
+	name := string(ipns.NameFromPeer(id).RoutingKey())
+
+	server := testrouter.New("")
+	c := newClient(t, origin, server)
+	for _, status := range []int{400, 405, 501} {
+		server.Behave(testrouter.Behaviour{Status: status})
+		_, err = find(t.Context(), c)
+		assert.ErrorIs(t, err, routing.ErrNotSupported, status)
+		assert.ErrorIs(t, c.Peer(t.Context(), id, nil), routing.ErrNotSupported, status)
+		assert.ErrorIs(t, c.Values(t.Context(), finder.Query{Key: name}, nil), routing.ErrNotSupported, status)
+		assert.ErrorIs(t, c.PutValue(t.Context(), name, value), routing.ErrNotSupported, status)
+	}
+	server.Behave(testrouter.Behaviour{Status: 400, Refuse: []cid.Cid{peer.ToCid(id)}})
+	assert.True(t, finder.Failed(c.PutValue(t.Context(), name, value)), "a 400 for one name is a failure")
 }

@@ -1,10 +1,12 @@
 package delegated
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -35,6 +37,41 @@ func (e *statusError) Error() string {
 func (e *statusError) unsupported() bool {
 	return e.code == http.StatusNotFound || e.code == http.StatusMethodNotAllowed || e.code == http.StatusNotImplemented ||
 		strings.Contains(e.text, routing.ErrNotSupported.Error())
+}
+
+// hasStatus tells whether err is a reply with one of the codes.
+func hasStatus(err error, codes ...int) bool {
+	status, replied := errors.AsType[*statusError](err)
+	return replied && slices.Contains(codes, status.code)
+}
+
+// unsupported tells that the server lacks the operation.
+func unsupported(err error) bool {
+	status, replied := errors.AsType[*statusError](err)
+	return replied && status.unsupported()
+}
+
+// searchedInVain tells that a server's own look-up found nothing in the time that
+// it allows. Boxo's server says so with a 500.
+func searchedInVain(err error) bool {
+	status, replied := errors.AsType[*statusError](err)
+	return replied && status.code >= 500 && strings.Contains(status.text, "delegate error: "+context.DeadlineExceeded.Error())
+}
+
+// rejectedError is a 2xx reply that names an error in place of a receipt.
+type rejectedError struct{ reason string }
+
+func (e *rejectedError) Error() string { return "the server rejected the announcement: " + e.reason }
+
+// mayBeAboutKeys tells whether an announcement of other keys may fare better.
+// Any other failure is one of the server as a whole.
+func mayBeAboutKeys(err error) bool {
+	if _, rejected := errors.AsType[*rejectedError](err); rejected {
+		return true
+	}
+	status, replied := errors.AsType[*statusError](err)
+	return replied && status.code >= 400 && status.retryAt.IsZero() && !errors.Is(err, errRefused) &&
+		!hasStatus(err, http.StatusUnauthorized, http.StatusProxyAuthRequired, http.StatusRequestTimeout, http.StatusTooManyRequests)
 }
 
 func (c *Client) statusError(response *http.Response) *statusError {

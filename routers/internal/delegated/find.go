@@ -1,6 +1,7 @@
 package delegated
 
 import (
+	"bufio"
 	"context"
 	"errors"
 	"fmt"
@@ -73,22 +74,25 @@ func (c *Client) wrongType(mediaType string) error {
 }
 
 // get hands the reply to read, unless it says that there is nothing.
-func (c *Client) get(ctx context.Context, r request, read func(mediaType string, body io.Reader) error) error {
-	ctx, cancel := finder.WithTimeout(ctx, c.config.Timeout)
+func (c *Client) get(caller context.Context, r request, read func(mediaType string, body io.Reader) error) error {
+	ctx, cancel := finder.WithTimeout(caller, c.config.Timeout)
 	defer cancel()
 	response, err := c.do(ctx, r)
-	if status, ok := errors.AsType[*statusError](err); ok && status.code == http.StatusNotFound {
+	switch {
+	case hasStatus(err, http.StatusNotFound) || searchedInVain(err):
 		return nil
-	}
-	if err != nil {
+	case unsupported(err) || hasStatus(err, http.StatusBadRequest): // the specification's "unknown path"
+		return &finder.UnsupportedError{Cause: err}
+	case err != nil:
 		return err
 	}
 	defer response.Body.Close()
-	if response.StatusCode == http.StatusNoContent {
-		return nil
+	body := bufio.NewReader(response.Body)
+	if _, err := body.Peek(1); errors.Is(err, io.EOF) || err != nil && ctx.Err() != nil && caller.Err() == nil {
+		return nil // the server is up, and has found nothing in the time allowed
 	}
 	mediaType, _, _ := mime.ParseMediaType(response.Header.Get("Content-Type")) // read refuses ""
-	if err = read(mediaType, response.Body); err != nil && ctx.Err() != nil {
+	if err = read(mediaType, body); err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
 	return err
@@ -139,6 +143,9 @@ func (c *Client) PutValue(ctx context.Context, key string, value []byte, _ ...ro
 	ctx, cancel := finder.WithTimeout(ctx, c.config.Timeout)
 	defer cancel()
 	response, err := c.do(ctx, request{configschema.PutIPNS, c.base.JoinPath("ipns", name.String()), typeIPNS, value})
+	if unsupported(err) || hasStatus(err, http.StatusBadRequest) && c.lacksIPNS(ctx) {
+		return &finder.UnsupportedError{Cause: err}
+	}
 	if err != nil {
 		return err
 	}
@@ -146,5 +153,16 @@ func (c *Client) PutValue(ctx context.Context, key string, value []byte, _ ...ro
 	if strings.HasPrefix(response.Header.Get("Content-Type"), "text/html") && response.ContentLength != 0 {
 		return c.wrongType("text/html") // a web site that answers every path
 	}
+	c.tookRecord.Store(true)
 	return nil
+}
+
+// unusedName is the IPNS name of an Ed25519 key that is all zeros.
+var unusedName = ipns.NameFromPeer(peer.ID("\x00\x24\x08\x01\x12\x20" + strings.Repeat("\x00", 32)))
+
+// lacksIPNS tells the two meanings of a 400 apart. If it is about the path and not
+// about the record, a look-up of another name gets it too.
+func (c *Client) lacksIPNS(ctx context.Context) bool {
+	query := finder.Query{Key: string(unusedName.RoutingKey())}
+	return !c.tookRecord.Load() && hasStatus(c.Values(ctx, query, func([]byte) {}), http.StatusBadRequest)
 }

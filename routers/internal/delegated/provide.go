@@ -21,20 +21,21 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"herald/configschema"
+	"herald/internal/backoff"
 	"herald/internal/signal"
 	"herald/provider"
 	"herald/routers/internal/finder"
 )
 
 const (
-	// A server that takes no announcements is asked again after ever longer pauses.
-	firstRefusalPause = time.Minute
-	maxRefusalPause   = time.Hour
 	// maxThrottle is the longest Retry-After that is waited out in mid-batch.
 	maxThrottle = 5 * time.Minute
 	// minTTL tells a TTL from one in the wrong unit, which would cause a flood.
 	minTTL = time.Second
 )
+
+// refusalPauses lie between the requests to a server that takes no announcements.
+var refusalPauses = backoff.Policy{First: time.Minute, Max: time.Hour}
 
 var (
 	errRefused   = errors.New("the server does not take announcements (PUT /routing/v1/providers); remove it from the provide method")
@@ -48,10 +49,10 @@ type announcing struct {
 	permits, turnstile chan struct{}
 	accepted           atomic.Int64
 
-	refusals     sync.Mutex
-	refusal      error
-	refusalPause time.Duration
-	refusedUntil time.Time
+	refusals       sync.Mutex
+	refusal        error
+	refusalsInARow int
+	refusedUntil   time.Time
 }
 
 // Destinations implements routers.Announcer.
@@ -75,14 +76,18 @@ func (t target) Deliver(ctx context.Context, batch provider.Batch) (provider.Rec
 	for i, key := range batch.Keys {
 		keys[i] = cid.NewCidV1(cid.Raw, key.Hash)
 	}
-	ttl, err := t.announce(ctx, keys, batch.Urgent)
-	if pause := t.pauseAfter(err); pause > 0 {
-		err = &provider.RetryError{Err: err, After: pause}
+	ttl, err := t.announce(ctx, keys, batch.Urgent, nil)
+	if len(keys) == 1 && t.accepted.Load() == 0 && hasStatus(err, http.StatusBadRequest) {
+		err = fmt.Errorf("%w: %w", errRefused, err) // the specification's "unknown path"
 	}
-	if err != nil {
-		return provider.Receipt{}, err
+	switch pause := t.pauseAfter(err); {
+	case err == nil:
+		return provider.Receipt{Records: len(keys), Holders: 1, TTL: ttl}, nil
+	case mayBeAboutKeys(err):
+		return provider.Receipt{}, err // the provider finds out which
+	default:
+		return provider.Receipt{}, &provider.RetryError{Err: err, After: pause}
 	}
-	return provider.Receipt{Records: len(keys), Holders: 1, TTL: ttl}, nil
 }
 
 // Verify asks the server whether it lists this node.
@@ -102,12 +107,12 @@ func (c *Client) pauseAfter(err error) time.Duration {
 	c.refusals.Lock()
 	defer c.refusals.Unlock()
 	if err == nil {
-		c.refusalPause, c.refusedUntil = 0, time.Time{}
+		c.refusalsInARow, c.refusedUntil = 0, time.Time{}
 	}
 	if errors.Is(err, errRefused) {
 		if now := time.Now(); !now.Before(c.refusedUntil) { // workers refused together count once
-			c.refusalPause = min(max(2*c.refusalPause, firstRefusalPause), maxRefusalPause)
-			c.refusal, c.refusedUntil = err, now.Add(c.refusalPause)
+			c.refusalsInARow++
+			c.refusal, c.refusedUntil = err, now.Add(refusalPauses.Pause(c.refusalsInARow))
 		}
 		return time.Until(c.refusedUntil)
 	}
@@ -122,61 +127,23 @@ func throttle(err error) time.Duration {
 	return 0
 }
 
-// Provide announces one key.
-func (c *Client) Provide(ctx context.Context, key cid.Cid, announce bool) error {
-	if !announce {
-		return nil
-	}
-	return c.announceUnlessPaused(ctx, []cid.Cid{key}, true)
-}
-
-// ProvideMany announces keys in batches.
-func (c *Client) ProvideMany(ctx context.Context, hashes []multihash.Multihash) error {
-	keys := make([]cid.Cid, len(hashes))
-	for i, hash := range hashes {
-		keys[i] = cid.NewCidV1(cid.Raw, hash)
-	}
-	return c.announceUnlessPaused(ctx, keys, false)
-}
-
-// announceUnlessPaused repeats a refusal while its pause lasts, for the legacy
-// provider, which has no back-off.
-func (c *Client) announceUnlessPaused(ctx context.Context, keys []cid.Cid, urgent bool) error {
-	c.refusals.Lock()
-	refusal, until := c.refusal, c.refusedUntil
-	c.refusals.Unlock()
-	if time.Now().Before(until) {
-		return refusal
-	}
-	_, err := c.announce(ctx, keys, urgent)
-	c.pauseAfter(err)
-	return err
-}
-
-// announce returns the shortest TTL that the server named, or 0.
-func (c *Client) announce(ctx context.Context, keys []cid.Cid, urgent bool) (shortest time.Duration, err error) {
+// announce returns the shortest TTL that the server named, or 0. It ends at the
+// first request that fails, unless salvage is set and deals with the failure.
+func (c *Client) announce(ctx context.Context, keys []cid.Cid, urgent bool, salvage *salvage) (shortest time.Duration, err error) {
 	var mu sync.Mutex
 	began := c.accepted.Load()
 	requests, running := errgroup.WithContext(ctx)
 	requests.SetLimit(c.config.Concurrency)
 	for chunk := range slices.Chunk(keys, c.config.BatchSize) {
 		requests.Go(func() error {
-			for accepted := began; ; {
-				ttl, err := c.put(running, chunk, urgent)
-				if err == nil {
-					mu.Lock()
-					defer mu.Unlock()
-					shortest = min(cmp.Or(shortest, ttl), cmp.Or(ttl, shortest))
-					return nil
-				}
-				// A failed batch starts over, so under a quota smaller than the batch
-				// it would never end. Wait for as long as the server takes anything.
-				pause, now := throttle(err), c.accepted.Load()
-				if urgent || pause == 0 || pause > maxThrottle || now == accepted || !signal.Sleep(running, pause) {
-					return err
-				}
-				accepted = now
+			ttl, err := c.putPatiently(running, chunk, urgent, began)
+			if salvage != nil {
+				return salvage.after(running, chunk, err)
 			}
+			mu.Lock()
+			defer mu.Unlock()
+			shortest = min(cmp.Or(shortest, ttl), cmp.Or(ttl, shortest))
+			return err
 		})
 		if running.Err() != nil {
 			break
@@ -184,6 +151,20 @@ func (c *Client) announce(ctx context.Context, keys []cid.Cid, urgent bool) (sho
 	}
 	err = requests.Wait()
 	return shortest, cmp.Or(err, ctx.Err())
+}
+
+// putPatiently waits out each Retry-After for as long as the server takes anything.
+// A failed batch starts over, so under a quota smaller than the batch it would
+// otherwise never end.
+func (c *Client) putPatiently(ctx context.Context, keys []cid.Cid, urgent bool, accepted int64) (time.Duration, error) {
+	for {
+		ttl, err := c.put(ctx, keys, urgent)
+		pause, now := throttle(err), c.accepted.Load()
+		if urgent || pause == 0 || pause > maxThrottle || now == accepted || !signal.Sleep(ctx, pause) {
+			return ttl, err
+		}
+		accepted = now
+	}
 }
 
 func (c *Client) takePermit(ctx context.Context, urgent bool) bool {
@@ -221,25 +202,22 @@ func (c *Client) put(ctx context.Context, keys []cid.Cid, urgent bool) (time.Dur
 		return 0, explainPut(err, len(keys))
 	}
 	defer response.Body.Close()
-	var ttl time.Duration
-	if response.StatusCode != http.StatusNoContent {
-		if body, err = io.ReadAll(io.LimitReader(response.Body, 1<<20)); err != nil {
-			return 0, fmt.Errorf("reading the reply: %w", cmp.Or(context.Cause(ctx), err))
-		}
-		if ttl, err = c.readReceipt(body); err != nil {
-			return 0, err
-		}
+	if body, err = io.ReadAll(io.LimitReader(response.Body, 1<<20)); err != nil {
+		return 0, fmt.Errorf("reading the reply: %w", cmp.Or(context.Cause(ctx), err))
+	}
+	ttl, err := c.readReceipt(body)
+	if err != nil {
+		return 0, err
 	}
 	c.accepted.Add(1)
 	return ttl, nil
 }
 
 func explainPut(err error, keys int) error {
-	status, replied := errors.AsType[*statusError](err)
 	switch {
-	case replied && status.unsupported():
+	case unsupported(err):
 		return fmt.Errorf("%w: %w", errRefused, err)
-	case replied && status.code == http.StatusRequestEntityTooLarge:
+	case keys > 1 && hasStatus(err, http.StatusRequestEntityTooLarge):
 		return fmt.Errorf("%d keys are too many for one request; lower MaxProvideBatchSize: %w", keys, err)
 	}
 	return err
@@ -267,24 +245,29 @@ func (c *Client) sign(keys []cid.Cid) ([]byte, error) {
 	return body.Bytes(), err
 }
 
-// readReceipt returns the TTL of a reply that confirms an announcement, or 0.
+// readReceipt returns the TTL that a 2xx reply names, or 0. The status is the
+// receipt, unless the body names an error, lists no result or is a web page.
 func (c *Client) readReceipt(body []byte) (time.Duration, error) {
 	var reply struct {
+		Error          string
 		ProvideResults []struct {
 			AdvisoryTTL time.Duration
 			Error       string
 		}
 	}
-	err := json.Unmarshal(body, &reply)
-	if _, wrongType := errors.AsType[*json.UnmarshalTypeError](err); err != nil && !wrongType || len(reply.ProvideResults) == 0 {
+	_ = json.Unmarshal(body, &reply) // what cannot be read stays empty
+	if reply.ProvideResults != nil && len(reply.ProvideResults) == 0 || bytes.HasPrefix(bytes.TrimSpace(body), []byte("<")) {
 		return 0, fmt.Errorf("%w: its reply has no ProvideResults", errRefused)
 	}
-	result := reply.ProvideResults[0]
-	if result.Error != "" {
-		return 0, fmt.Errorf("the server rejected the announcement: %s", c.secrets.Quote(result.Error))
+	var ttl time.Duration
+	if len(reply.ProvideResults) > 0 {
+		ttl, reply.Error = reply.ProvideResults[0].AdvisoryTTL, cmp.Or(reply.ProvideResults[0].Error, reply.Error)
 	}
-	if result.AdvisoryTTL < minTTL {
+	if reply.Error != "" {
+		return 0, &rejectedError{c.secrets.Quote(reply.Error)}
+	}
+	if ttl < minTTL {
 		return 0, nil
 	}
-	return result.AdvisoryTTL, nil
+	return ttl, nil
 }

@@ -36,7 +36,7 @@ type recordReader struct {
 func (r *recordReader) read(body io.Reader, streamed bool) (err error) {
 	limited := &io.LimitedReader{R: body, N: maxReplyBytes + 1}
 	if streamed {
-		err = r.readLines(limited)
+		err = r.readStream(limited)
 	} else {
 		err = r.readDocument(limited)
 	}
@@ -51,15 +51,61 @@ func (r *recordReader) read(body io.Reader, streamed bool) (err error) {
 	return nil
 }
 
-func (r *recordReader) readLines(body io.Reader) error {
-	lines := bufio.NewScanner(body)
-	lines.Buffer(nil, maxReplyBytes+2)
-	for lines.Scan() {
-		if line := bytes.TrimSpace(lines.Bytes()); len(line) > 0 && !r.take(line) {
+// readStream reads one JSON value after another, with or without line breaks
+// between them. After damage it goes on at the next line.
+func (r *recordReader) readStream(body io.Reader) error {
+	source := &watchedReader{reader: bufio.NewReader(body)}
+	var rest io.Reader = source
+	for damaged := int64(0); damaged <= maxReplyBytes; {
+		decoder := json.NewDecoder(rest)
+		err := r.decodeAll(decoder)
+		if err == nil || source.failure != nil {
+			return source.failure
+		}
+		r.bad++
+		// What is read again is bounded, or damage could take quadratic time.
+		unread, _ := io.ReadAll(decoder.Buffered()) // it is in memory
+		damaged += int64(len(unread))
+		rest = io.MultiReader(bytes.NewReader(unread), rest)
+		skipLine(rest)
+	}
+	return errors.New("it is too damaged")
+}
+
+// decodeAll returns nil at the end of the reply, or when no more is wanted.
+func (r *recordReader) decodeAll(decoder *json.Decoder) error {
+	for {
+		var record json.RawMessage
+		if err := decoder.Decode(&record); errors.Is(err, io.EOF) {
 			return nil
+		} else if err != nil || !r.take(record) {
+			return err
 		}
 	}
-	return lines.Err()
+}
+
+// skipLine reads up to the end of the first line that is not blank.
+func skipLine(reader io.Reader) {
+	var next [1]byte
+	for blank := true; blank || next[0] != '\n'; blank = blank && next[0] <= ' ' {
+		if _, err := io.ReadFull(reader, next[:]); err != nil {
+			return
+		}
+	}
+}
+
+// watchedReader tells a reply that broke off from one whose last record is cut short.
+type watchedReader struct {
+	reader  io.Reader
+	failure error
+}
+
+func (w *watchedReader) Read(buffer []byte) (int, error) {
+	n, err := w.reader.Read(buffer)
+	if err != nil && !errors.Is(err, io.EOF) {
+		w.failure = err
+	}
+	return n, err
 }
 
 // readDocument reads {"Providers": [...]} or {"Peers": [...]} a record at a time.

@@ -35,6 +35,11 @@ func TestGoodRecordsSurvive(t *testing.T) {
 		failure         string
 	}{
 		"odd lines":        {typeNDJSON, strings.Join(oddRecords, "\n") + "\n{broken\r\n\n" + goodRecord(1), 3, ""},
+		"no line breaks":   {typeNDJSON, goodRecord(1) + goodRecord(2) + " " + goodRecord(3), 3, ""},
+		"indented":         {typeNDJSON, strings.ReplaceAll(goodRecord(1)+goodRecord(2), ",", ",\n"), 2, ""},
+		"a line cut short": {typeNDJSON, `{"Schema":` + "\n" + goodRecord(1) + "\n" + goodRecord(2) + `{"Sch`, 2, ""},
+		"endless damage":   {typeNDJSON, strings.Repeat("[\n", 1<<20), 0, "too damaged"},
+		"no body":          {typeJSON, "", 0, ""},
 		"odd entries":      {typeJSON, `{"More": {}, "Providers": [` + strings.Join(oddRecords, ",") + "," + goodRecord(1) + "]}", 3, ""},
 		"several MiB":      {typeJSON + "; charset=utf-8", `{"Providers": [` + strings.Join(many, ",") + "]}", 3000, ""},
 		"one huge line":    {typeNDJSON, padding(2<<20) + "\n" + goodRecord(1), 1, ""},

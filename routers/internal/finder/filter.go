@@ -8,19 +8,34 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 )
 
+// maxAddrs bounds what Distinct remembers of one provider, and so how often a
+// router can have it passed on.
+const maxAddrs = 256
+
 // Distinct passes on each provider once, and calls full at the count-th; a count
-// of 0 has no limit. A provider first seen without an address passes a second
-// time, uncounted, when one turns up, as it does in kad-dht.
+// of 0 has no limit. A provider passes again, uncounted, whenever it brings a new
+// address, since those that came first may be stale.
 func Distinct(count int, full context.CancelFunc, found func(peer.AddrInfo)) func(peer.AddrInfo) {
-	dialable := map[peer.ID]bool{}
+	passed := map[peer.ID]map[string]bool{}
 	return func(info peer.AddrInfo) {
-		had, seen := dialable[info.ID]
-		if info.ID == "" || had || seen && len(info.Addrs) == 0 || count > 0 && len(dialable) >= count {
+		if info.ID == "" || count > 0 && len(passed) >= count {
 			return
 		}
-		dialable[info.ID] = len(info.Addrs) > 0
-		found(info)
-		if len(dialable) == count {
+		addrs, seen := passed[info.ID]
+		if !seen {
+			addrs = map[string]bool{}
+			passed[info.ID] = addrs
+		}
+		before := len(addrs)
+		for _, addr := range info.Addrs {
+			if len(addrs) < maxAddrs {
+				addrs[string(addr.Bytes())] = true
+			}
+		}
+		if !seen || len(addrs) > before {
+			found(info)
+		}
+		if len(passed) == count {
 			full()
 		}
 	}

@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -48,6 +47,19 @@ type RouterError struct {
 func (e *RouterError) Error() string { return fmt.Sprintf("router %q: %v", e.Router, e.Cause) }
 func (e *RouterError) Unwrap() error { return e.Cause }
 
+// UnsupportedError is the abstention of a router whose server says that it lacks
+// the operation. It fails no group, but the operator is shown it.
+type UnsupportedError struct{ Cause error }
+
+func (e *UnsupportedError) Error() string   { return e.Cause.Error() }
+func (e *UnsupportedError) Unwrap() []error { return []error{e.Cause, routing.ErrNotSupported} }
+
+// Unsupported tells whether err holds an UnsupportedError.
+func Unsupported(err error) bool {
+	_, is := errors.AsType[*UnsupportedError](err)
+	return is
+}
+
 // TimeoutError is a Timeout of the config running out, as opposed to the caller
 // losing interest.
 type TimeoutError struct{ After time.Duration }
@@ -69,34 +81,4 @@ func TimedOut(ctx context.Context) error {
 		return timeout
 	}
 	return nil
-}
-
-type watchKey struct{}
-
-type watch struct {
-	mu    sync.Mutex
-	first error
-}
-
-// Watch returns a context that takes Reports, and a function that returns the first.
-func Watch(ctx context.Context) (context.Context, func() error) {
-	w := new(watch)
-	return context.WithValue(ctx, watchKey{}, w), func() error {
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		return w.first
-	}
-}
-
-// Report passes a failure to the nearest Watch, if there is one.
-func Report(ctx context.Context, err error) {
-	w, watched := ctx.Value(watchKey{}).(*watch)
-	if !watched || !Failed(err) {
-		return
-	}
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.first == nil {
-		w.first = err
-	}
 }

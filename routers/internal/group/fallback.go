@@ -76,7 +76,7 @@ func (g *Fallback) firstAnswer(ctx context.Context, c call, members []*Member, v
 			o := c.on(ctx, m)
 			g.note(ctx, duty{m, c.method}, o)
 			v.add(m, o)
-			settled = settled || o.answered || o.failure == nil && ctx.Err() == nil
+			settled = settled || o.answered || o.failure == nil && o.unsupported == nil && ctx.Err() == nil
 		}
 	}
 	return settled

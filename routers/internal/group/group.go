@@ -5,10 +5,13 @@
 package group
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -29,6 +32,8 @@ type Member struct {
 	IgnoreErrors          bool
 	// Unawaited members are not waited for once another has finished with a record.
 	Unawaited bool
+	// Answered, unless nil, is set when the member finds a result or takes a write.
+	Answered *atomic.Bool
 }
 
 // Config is what all kinds of group have.
@@ -51,11 +56,13 @@ func (c call) writes() bool {
 	return c.method == configschema.Provide || c.method == configschema.PutIPNS
 }
 
-// outcome is how a call on one member ended. With neither field set, the member
+// outcome is how a call on one member ended. With no field set, the member
 // had no answer, abstained or was called off.
 type outcome struct {
 	answered bool
 	failure  error
+	// unsupported is set if the member abstained because of its server.
+	unsupported error
 }
 
 // on makes the call on a member, keeping to its ExecuteAfter and Timeout.
@@ -69,27 +76,39 @@ func (c call) on(ctx context.Context, m *Member) outcome {
 	bounded, cancel := finder.WithTimeout(ctx, m.Timeout)
 	defer cancel()
 	answered, err := c.ask(bounded, m.Router)
+	if answered && m.Answered != nil {
+		m.Answered.Store(true)
+	}
+	if finder.Unsupported(err) {
+		return outcome{unsupported: err}
+	}
 	if _, named := errors.AsType[*finder.RouterError](err); !finder.Failed(err) || !named && ctx.Err() != nil {
 		err = nil
 	}
-	return outcome{answered, err}
+	return outcome{answered: answered, failure: err}
 }
 
 // verdict adds up outcomes.
 type verdict struct {
 	answered bool
 	// ignored tells that a member's failure does not count against the group.
-	ignored  bool
-	failures []error
+	ignored     bool
+	failures    []error
+	unsupported error
 }
 
 func (v *verdict) add(m *Member, o outcome) {
-	v.answered = v.answered || o.answered
+	v.answered, v.unsupported = v.answered || o.answered, cmp.Or(v.unsupported, o.unsupported)
 	if o.failure != nil && m.IgnoreErrors {
 		v.ignored = true
-	} else if o.failure != nil {
+	} else if o.failure != nil && !v.has(o.failure) {
 		v.failures = append(v.failures, o.failure)
 	}
+}
+
+// has tells whether a failure has come already, by another way to the same router.
+func (v *verdict) has(failure error) bool {
+	return slices.ContainsFunc(v.failures, func(known error) bool { return known.Error() == failure.Error() })
 }
 
 // group turns routing calls into calls for a strategy.
@@ -122,7 +141,7 @@ func (g *group) run(ctx context.Context, c call) error {
 	case ctx.Err() != nil:
 		return ctx.Err()
 	case !v.answered && !v.ignored && bounded.Err() == nil:
-		return routing.ErrNotSupported
+		return cmp.Or(v.unsupported, routing.ErrNotSupported)
 	}
 	return nil
 }

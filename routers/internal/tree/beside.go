@@ -2,6 +2,7 @@ package tree
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -18,30 +19,48 @@ import (
 const otherRecordWait = time.Second
 
 // Beside returns the tree in parallel with routers from outside the config, such
-// as IPNS over pubsub. Their failures are ignored. The result closes nothing.
+// as IPNS over pubsub. Their failures are ignored, and where one of them
+// takes or has a record, the tree's failure is only a warning. The result closes
+// nothing.
 func (t *Tree) Beside(others ...routing.Routing) routing.Routing {
 	if len(others) == 0 {
 		return t
 	}
-	always := func(configschema.Method) bool { return true }
-	members := []group.Member{{Name: "custom", Router: t, Serves: always}}
-	for _, other := range others {
-		members = append(members, group.Member{Router: other, Serves: always, IgnoreErrors: true, Unawaited: true})
-	}
-	b := &beside{all: group.Parallel(group.Config{Members: members, RecordWait: otherRecordWait}), tree: t}
+	b := &beside{tree: t, others: others}
 	b.Routing = finder.Over(b)
 	return b
 }
 
 type beside struct {
 	finder.Routing
-	all  *group.All
-	tree *Tree
+	tree   *Tree
+	others []routing.Routing
+}
+
+// all returns the group for one call, and a flag that is set once a router beside
+// the tree has taken or found a record.
+func (b *beside) all() (*group.All, *atomic.Bool) {
+	always := func(configschema.Method) bool { return true }
+	members, helped := []group.Member{{Name: "custom", Router: b.tree, Serves: always}}, new(atomic.Bool)
+	for _, other := range b.others {
+		members = append(members, group.Member{Router: other, Serves: always, IgnoreErrors: true, Unawaited: true, Answered: helped})
+	}
+	return group.Parallel(group.Config{Members: members, RecordWait: otherRecordWait}), helped
+}
+
+// excuse turns the tree's failure into a warning if another router did the work.
+func excuse(ctx context.Context, err error, helped *atomic.Bool) error {
+	if !finder.Failed(err) || !helped.Load() {
+		return err
+	}
+	log.Warnf("only a router beside Routing.Routers, such as pubsub, had the record: %v", err)
+	finder.Warn(ctx, err)
+	return nil
 }
 
 func (b *beside) Bootstrap(ctx context.Context) error {
-	for _, other := range b.all.Members[1:] {
-		if err := other.Router.Bootstrap(ctx); err != nil {
+	for _, other := range b.others {
+		if err := other.Bootstrap(ctx); err != nil {
 			log.Debugf("bootstrapping a router beside the tree: %v", err)
 		}
 	}
@@ -51,21 +70,26 @@ func (b *beside) Bootstrap(ctx context.Context) error {
 func (b *beside) Providers(ctx context.Context, key cid.Cid, count int, found func(peer.AddrInfo)) error {
 	ctx, full := context.WithCancel(ctx)
 	defer full()
-	return b.all.Providers(ctx, key, count, finder.Distinct(count, full, found))
+	all, _ := b.all()
+	return all.Providers(ctx, key, count, finder.Distinct(count, full, found))
 }
 
 func (b *beside) Peer(ctx context.Context, id peer.ID, found func(peer.AddrInfo)) error {
-	return b.all.Peer(ctx, id, found)
+	all, _ := b.all()
+	return all.Peer(ctx, id, found)
 }
 
 func (b *beside) Values(ctx context.Context, query finder.Query, found func([]byte)) error {
-	return b.all.Values(ctx, query, finder.Newer(b.tree.validator, query.Key, found))
+	all, helped := b.all()
+	return excuse(ctx, all.Values(ctx, query, finder.Newer(b.tree.validator, query.Key, found)), helped)
 }
 
 func (b *beside) PutValue(ctx context.Context, key string, value []byte, options ...routing.Option) error {
-	return b.tree.explain(configschema.PutIPNS, b.all.PutValue(ctx, key, value, options...))
+	all, helped := b.all()
+	return b.tree.explain(configschema.PutIPNS, excuse(ctx, all.PutValue(ctx, key, value, options...), helped))
 }
 
 func (b *beside) Provide(ctx context.Context, key cid.Cid, announce bool) error {
-	return b.tree.explain(configschema.Provide, b.all.Provide(ctx, key, announce))
+	all, _ := b.all()
+	return b.tree.explain(configschema.Provide, all.Provide(ctx, key, announce))
 }

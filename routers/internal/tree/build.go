@@ -45,6 +45,7 @@ func Build(plan *configschema.Plan, config Config) (*Tree, error) {
 		for _, child := range entry.Children {
 			n.children = append(n.children, built[child.Router])
 			children = append(children, built[child.Router])
+			built[child.Router].parents++
 		}
 		var err error
 		if n.router, err = config.Start(entry, children); err != nil {

@@ -62,10 +62,15 @@ func (t *Tree) findLeaves(config Config) {
 
 // provides tells whether keys sent to the router end anywhere.
 func (n *node) provides() bool {
-	if _, off := n.router.(interface{ SwitchedOff() }); off || n.meters[configschema.Provide] == nil {
+	if n.switchedOff() || n.meters[configschema.Provide] == nil {
 		return false
 	}
 	return len(n.children) == 0 || slices.ContainsFunc(n.children, (*node).provides)
+}
+
+func (n *node) switchedOff() bool {
+	_, off := n.router.(interface{ SwitchedOff() })
+	return off
 }
 
 // Announcers names the routers at which the provide method ends. There are none
@@ -146,7 +151,8 @@ func (l *leaf) working() bool {
 }
 
 // ProvideMany is the legacy provider's reprovide. Every leaf gets all the keys at
-// its own pace, and only the failure of a mandatory one is returned.
+// its own pace, and only the failure of a mandatory one is returned. The refusal
+// of some keys is only logged, or the whole reprovide would count as not done.
 func (t *Tree) ProvideMany(ctx context.Context, keys []multihash.Multihash) error {
 	failures := make([]error, len(t.leaves))
 	var running sync.WaitGroup
@@ -157,7 +163,8 @@ func (t *Tree) ProvideMany(ctx context.Context, keys []multihash.Multihash) erro
 	}
 	running.Wait()
 	for i, l := range t.leaves {
-		if failures[i] != nil && ctx.Err() == nil && !t.mandatory(l.node) {
+		_, refused := errors.AsType[*provider.RefusedError](failures[i])
+		if failures[i] != nil && ctx.Err() == nil && (refused || !t.mandatory(l.node)) {
 			log.Errorf("reproviding: %v", failures[i])
 			failures[i] = nil
 		}

@@ -15,6 +15,7 @@ import (
 
 	"herald/configschema"
 	"herald/internal/meter"
+	"herald/internal/putwatch"
 	"herald/routers/internal/finder"
 )
 
@@ -27,6 +28,8 @@ type node struct {
 	router    Router
 	children  []*node
 	validator record.Validator
+	// parents counts the places at which groups list the router.
+	parents int
 	// swept tells whether the router is a DHT that the provider sweeps.
 	swept func() bool
 	// meters has an entry for each method that reaches the router and that it serves.
@@ -68,7 +71,7 @@ func (n *node) call(ctx context.Context, method configschema.Method, run func() 
 		m.Abandoned(time.Since(began))
 		return ctx.Err()
 	}
-	if !finder.Failed(err) {
+	if !finder.Failed(err) && (named || !finder.Unsupported(err)) {
 		m.Done(time.Since(began), nil)
 		return err
 	}
@@ -81,56 +84,82 @@ func (n *node) call(ctx context.Context, method configschema.Method, run func() 
 }
 
 func (n *node) Providers(ctx context.Context, key cid.Cid, count int, found func(peer.AddrInfo)) error {
-	ctx, full := context.WithCancel(ctx)
-	defer full()
-	return n.call(ctx, configschema.FindProviders, func() (answered bool, err error) {
-		err = finder.Of(n.router).Providers(ctx, key, count, finder.Distinct(count, full, func(info peer.AddrInfo) {
-			answered = true
-			found(info)
-		}))
-		return answered, err
+	q := question{method: configschema.FindProviders, key: key.KeyString(), count: count}
+	return once(ctx, n, q, found, func(ctx context.Context, found func(peer.AddrInfo)) error {
+		ctx, full := context.WithCancel(ctx)
+		defer full()
+		return n.call(ctx, q.method, func() (answered bool, err error) {
+			err = finder.Of(n.router).Providers(ctx, key, count, finder.Distinct(count, full, noting(&answered, found)))
+			return answered, err
+		})
 	})
 }
 
 func (n *node) Peer(ctx context.Context, id peer.ID, found func(peer.AddrInfo)) error {
-	return n.call(ctx, configschema.FindPeers, func() (answered bool, err error) {
-		err = finder.Of(n.router).Peer(ctx, id, func(info peer.AddrInfo) {
-			answered = true
-			found(info)
+	q := question{method: configschema.FindPeers, key: string(id)}
+	return once(ctx, n, q, found, func(ctx context.Context, found func(peer.AddrInfo)) error {
+		return n.call(ctx, q.method, func() (answered bool, err error) {
+			err = finder.Of(n.router).Peer(ctx, id, noting(&answered, found))
+			return answered, err
 		})
-		return answered, err
 	})
 }
 
+// noting sets answered at the first result.
+func noting[T any](answered *bool, found func(T)) func(T) {
+	return func(result T) {
+		*answered = true
+		found(result)
+	}
+}
+
 func (n *node) Values(ctx context.Context, query finder.Query, found func([]byte)) error {
-	return n.call(ctx, configschema.GetIPNS, func() (answered bool, err error) {
-		var invalid error
-		pass := finder.Newer(n.validator, query.Key, found)
-		err = finder.Of(n.router).Values(ctx, query, func(value []byte) {
-			switch problem := n.validator.Validate(query.Key, value); {
-			case problem == nil:
-				answered = true
-				pass(value)
-			case !errors.Is(problem, ipns.ErrExpiredRecord):
-				invalid = fmt.Errorf("returned an invalid record: %w", problem)
-			}
-		})
-		if err == nil && !answered {
-			err = invalid
-		}
-		return answered, err
+	q := question{method: configschema.GetIPNS, key: query.Key, search: query.Search}
+	if len(query.Options) > 0 {
+		q.options = &query.Options[0]
+	}
+	return once(ctx, n, q, found, func(ctx context.Context, found func([]byte)) error {
+		return n.call(ctx, q.method, func() (bool, error) { return n.validValues(ctx, query, found) })
 	})
+}
+
+// validValues passes on ever newer records. An invalid one is a failure, unless
+// there is a valid one too.
+func (n *node) validValues(ctx context.Context, query finder.Query, found func([]byte)) (answered bool, err error) {
+	var invalid error
+	pass := noting(&answered, finder.Newer(n.validator, query.Key, found))
+	err = finder.Of(n.router).Values(ctx, query, func(value []byte) {
+		switch problem := n.validator.Validate(query.Key, value); {
+		case problem == nil:
+			pass(value)
+		case !errors.Is(problem, ipns.ErrExpiredRecord):
+			invalid = fmt.Errorf("returned an invalid record: %w", problem)
+		}
+	})
+	if err == nil && !answered {
+		err = invalid
+	}
+	return answered, err
 }
 
 func (n *node) PutValue(ctx context.Context, key string, value []byte, options ...routing.Option) error {
 	if n.leftToSweep(ctx) {
 		return routing.ErrNotSupported
 	}
-	return n.write(ctx, configschema.PutIPNS, func() error { return n.router.PutValue(ctx, key, value, options...) })
+	ctx = putwatch.To(ctx, n.config.Name)
+	q := question{method: configschema.PutIPNS, key: key, value: string(value)}
+	return once(ctx, n, q, nil, func(ctx context.Context, _ func(struct{})) error {
+		err := n.write(ctx, q.method, func() error { return n.router.PutValue(ctx, key, value, options...) })
+		putwatch.Report(ctx, withoutName(err))
+		return err
+	})
 }
 
 func (n *node) Provide(ctx context.Context, key cid.Cid, announce bool) error {
-	return n.write(ctx, configschema.Provide, func() error { return n.router.Provide(ctx, key, announce) })
+	q := question{method: configschema.Provide, key: key.KeyString()}
+	return once(ctx, n, q, nil, func(ctx context.Context, _ func(struct{})) error {
+		return n.write(ctx, q.method, func() error { return n.router.Provide(ctx, key, announce) })
+	})
 }
 
 func (n *node) write(ctx context.Context, method configschema.Method, run func() error) error {
@@ -138,4 +167,12 @@ func (n *node) write(ctx context.Context, method configschema.Method, run func()
 		err := run()
 		return err == nil, err
 	})
+}
+
+// withoutName is for those who show an error under the router's name already.
+func withoutName(err error) error {
+	if named, ok := errors.AsType[*finder.RouterError](err); ok {
+		return named.Cause
+	}
+	return err
 }

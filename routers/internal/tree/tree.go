@@ -64,15 +64,21 @@ func (t *Tree) SearchValue(ctx context.Context, key string, options ...routing.O
 // PutValue implements routing.Routing.
 func (t *Tree) PutValue(ctx context.Context, key string, value []byte, options ...routing.Option) error {
 	err := t.methods[configschema.PutIPNS].PutValue(ctx, key, value, options...)
-	for _, n := range t.nodes { // put-ipns need not pass the caches of get-ipns
-		if c, ok := n.router.(*cache.Cache); ok {
-			c.Forget(key)
-		}
-	}
+	t.forget(key)
 	if strings.HasPrefix(key, "/pk/") && errors.Is(err, routing.ErrNotSupported) {
 		return nil // only DHTs store public keys, and the IPNS record holds a copy
 	}
 	return t.explain(configschema.PutIPNS, err)
+}
+
+// forget drops a record from every cache, since put-ipns need not pass the
+// caches of get-ipns.
+func (t *Tree) forget(key string) {
+	for _, n := range t.nodes {
+		if c, ok := n.router.(*cache.Cache); ok {
+			c.Forget(key)
+		}
+	}
 }
 
 // Provide announces one key now, without the provider.
@@ -81,6 +87,9 @@ func (t *Tree) Provide(ctx context.Context, key cid.Cid, announce bool) error {
 }
 
 func (t *Tree) explain(method configschema.Method, err error) error {
+	if finder.Unsupported(err) {
+		return fmt.Errorf("no router under Routing.Methods.%s supports it: %w", method, err)
+	}
 	if errors.Is(err, routing.ErrNotSupported) {
 		return fmt.Errorf("Routing.Methods.%s is switched off by router %q: %w", method, t.methods[method].config.Name, err)
 	}
