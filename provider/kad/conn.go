@@ -90,6 +90,9 @@ func (c *conn) Exchange(ctx context.Context, request sender.Request) (sender.Rep
 	}
 	c.introduced = c.introduced || len(request.Announce) > 0
 	reply.Absent = request.Check != nil && !replies[0].HasProvider
+	if request.Get != nil && len(replies[0].Value) > 0 {
+		request.Found(replies[0].Value)
+	}
 	if request.Find != nil {
 		reply.CloserPeers = c.network.config.closerPeers(c.server, request.Find.Position, replies[len(replies)-1].Closer)
 	}
@@ -118,6 +121,9 @@ func (c *conn) compose(frames []byte, request sender.Request) (w window, err err
 	case request.Put != nil:
 		w.taken, w.refusable = 1, true
 		ask(pb.Message_PUT_VALUE, request.Put, request.Value)
+	case request.Get != nil:
+		w.taken, w.refusable = 1, true
+		ask(pb.Message_GET_VALUE, request.Get, nil)
 	case request.Check != nil:
 		w.taken = 1
 		ask(pb.Message_GET_PROVIDERS, request.Check, nil)

@@ -45,6 +45,21 @@ func (d *DHT) PutValues(ctx context.Context, records []Value) ([]int, error) {
 	return holders, nil
 }
 
+// GetValues asks the closest live servers of each key for its record. Keys in one
+// region share their visits. It calls found concurrently, with each record that a
+// server returns; the caller validates them.
+func (d *DHT) GetValues(ctx context.Context, keys []string, found func(Value)) error {
+	var placed []keyspace.Key
+	for _, key := range slices.Compact(slices.Sorted(slices.Values(keys))) {
+		if key == "" {
+			return errors.New("a value record needs a key")
+		}
+		placed = append(placed, keyspace.NewKey([]byte(key)))
+	}
+	slices.SortFunc(placed, keyspace.Compare)
+	return d.sender.Get(ctx, placed, func(key, value []byte) { found(Value{Key: string(key), Data: value}) })
+}
+
 // ReadyForValues returns why PutValues cannot work now, or nil. Unlike provider
 // records, values need no address of this node.
 func (d *DHT) ReadyForValues() error { return d.sender.Ready() }

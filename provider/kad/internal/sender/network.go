@@ -43,12 +43,15 @@ type Conn interface {
 	Close()
 }
 
-// Request is what is written before one receipt. Of Announce, Put and Check at
+// Request is what is written before one receipt. Of Announce, Put, Get and Check at
 // most one is set; with none and no Find, it is a ping.
 type Request struct {
 	Announce []keyspace.Key
 	// Put stores Value under a key.
 	Put, Value []byte
+	// Get asks for the value under a key. Found is given it, if there is one.
+	Get   []byte
+	Found func(value []byte)
 	// Check asks whether the server lists this node as a provider of a key.
 	Check []byte
 	// Find asks for the servers closest to a key.

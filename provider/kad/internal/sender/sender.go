@@ -152,6 +152,18 @@ func (c *Sender) Put(ctx context.Context, keys []keyspace.Key, values map[string
 	return e.run(ctx)
 }
 
+// Get asks the closest live servers of each of the sorted, distinct keys for its
+// value. It calls found concurrently, for each answer that holds one.
+func (c *Sender) Get(ctx context.Context, keys []keyspace.Key, found func(key, value []byte)) error {
+	e := c.newBatchSend(provider.Batch{Keys: keys, Patience: c.config.SendTimeout}, func(keys []keyspace.Key) Request {
+		key := keys[0].Hash
+		return Request{Get: key, Found: func(value []byte) { found(key, value) }}
+	})
+	e.values = true
+	_, err := e.run(ctx)
+	return err
+}
+
 // Verify asks the key's closest live servers for this node's record.
 func (c *Sender) Verify(ctx context.Context, key multihash.Multihash) (holders, asked int, err error) {
 	batch := provider.Batch{Keys: []keyspace.Key{keyspace.NewKey(key)}, Urgent: true}

@@ -9,6 +9,7 @@ import (
 	"io"
 
 	pb "github.com/libp2p/go-libp2p-kad-dht/pb"
+	recordpb "github.com/libp2p/go-libp2p-record/pb"
 	"github.com/libp2p/go-libp2p/core/network"
 	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
@@ -33,6 +34,8 @@ type Reply struct {
 	Type        pb.Message_MessageType
 	Closer      []*pb.Message_Peer
 	HasProvider bool
+	// Value is that of the record in a reply to GET_VALUE, not yet validated.
+	Value []byte
 }
 
 func (e Expectation) maxBytes() uint64 {
@@ -102,6 +105,13 @@ func decode(body []byte, expect Expectation) (reply Reply, err error) {
 		case number == typeField && kind == protowire.VarintType:
 			value, _ := protowire.ConsumeVarint(field)
 			reply.Type = pb.Message_MessageType(min(value, 1<<20))
+		case number == recordField && kind == protowire.BytesType && expect.Type == pb.Message_GET_VALUE:
+			value, _ := protowire.ConsumeBytes(field)
+			var record recordpb.Record
+			if proto.Unmarshal(value, &record) != nil {
+				return Reply{}, ErrMalformed
+			}
+			reply.Value = record.GetValue()
 		case kind == protowire.BytesType && (closer || provider) && len(field) <= 2*maxPeerBytes:
 			value, _ := protowire.ConsumeBytes(field)
 			var p pb.Message_Peer
