@@ -14,9 +14,6 @@ type Tree struct{ *tree.Tree }
 
 var _ Router = (*Tree)(nil)
 
-// Stat is what one router has done for one method since the start.
-type Stat = tree.Stat
-
 // Store is a router at which put-ipns or get-ipns ends.
 type Store = tree.Store
 

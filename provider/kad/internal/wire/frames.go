@@ -17,7 +17,7 @@ import (
 const (
 	typeField      protowire.Number = 1
 	keyField       protowire.Number = 2
-	recordField protowire.Number = 3
+	recordField    protowire.Number = 3
 	closerField    protowire.Number = 8
 	providersField protowire.Number = 9
 )
