@@ -3,6 +3,7 @@
 package plugin
 
 import (
+	"fmt"
 	"os"
 
 	"github.com/ipfs/kubo/core"
@@ -49,8 +50,8 @@ func (*herald) Init(*plugin.Environment) error {
 
 // Start runs in the daemon, once its node is up.
 func (*herald) Start(node *core.IpfsNode) error {
-	kubocompat.WatchDaemon(node)
-	return nil
+	fmt.Println("Herald version:", version.Herald)
+	return kubocompat.WatchDaemon(node)
 }
 
 // Options runs for every node, offline ones included.

@@ -20,6 +20,7 @@ import (
 	corecommands "github.com/ipfs/kubo/core/commands"
 
 	"herald/plugin/internal/cli/middleware"
+	"herald/plugin/internal/kubocompat"
 )
 
 // Declare adds what the parser must know: subcommands, options and help. It must
@@ -46,6 +47,15 @@ var activateOnce = sync.OnceFunc(func() {
 			command := middleware.Find(path)
 			command.Run = w.wrap(command.Run)
 		}
+	}
+	kubocompat.NoteCallers()
+	for _, a := range additions {
+		walk(a.path, middleware.Find(a.path), func(_ string, command *cmds.Command) {
+			if command.Run != nil {
+				command.Run = a.right.Guard(command.Run)
+				needsHeraldDaemon(command)
+			}
+		})
 	}
 })
 

@@ -15,17 +15,19 @@ import (
 type addition struct {
 	path    string
 	command func() *cmds.Command
+	// right holds for its subcommands too.
+	right middleware.Right
 }
 
 var additions = []addition{
-	{"provide wait", provide.WaitCommand},
-	{"provide status", provide.StatusCommand},
-	{"name stat", name.StatCommand},
-	{"routing stat", routing.StatCommand},
-	{"routing check", routing.CheckCommand},
-	{"routing tree", routing.TreeCommand},
-	{"routing schema", routing.SchemaCommand},
-	{"routing migrate", routing.MigrateCommand},
+	{"provide wait", provide.WaitCommand, middleware.Like("provide once")},
+	{"provide status", provide.StatusCommand, middleware.Like("provide once")},
+	{"name stat", name.StatCommand, middleware.Like("name publish")},
+	{"routing stat", routing.StatCommand, middleware.Like("routing findprovs")},
+	{"routing check", routing.CheckCommand, middleware.ReadsConfig},
+	{"routing tree", routing.TreeCommand, middleware.ReadsConfig},
+	{"routing schema", routing.SchemaCommand, middleware.Like("routing findprovs")},
+	{"routing migrate", routing.MigrateCommand, middleware.WritesConfig},
 }
 
 // wrapping puts code around the Run of some commands.
@@ -34,8 +36,9 @@ type wrapping struct {
 	paths []string
 }
 
-// wrappings is the one table of what wraps which command. A request passes the
-// rows that name its command from top to bottom, and then reaches Kubo's code.
+// wrappings is the one table of what wraps which command. A request whose caller
+// has the right of its addition passes the rows that name its command from top to
+// bottom, and then reaches the command's own code.
 func wrappings() []wrapping {
 	return []wrapping{
 		// The daemon and the config file.
@@ -74,6 +77,7 @@ func wrappings() []wrapping {
 		{provide.Stat, statCommands},
 
 		{addHeraldVersion, on("version")},
+		{keepHerald, on("update install", "update revert")},
 	}
 }
 
@@ -88,12 +92,14 @@ var declarations = []change{
 	{provide.DescribeReprovide, on("routing reprovide")},
 	{provide.DescribeClear, on("provide clear")},
 	{provide.DeclareStatOptions, statCommands},
+	{declareReplaceOption, on("update install", "update revert")},
 	{runInClient, on("routing check", "routing tree", "routing schema", "routing migrate")},
 }
 
 // replies change what commands send, and how the client shows it.
 var replies = []change{
 	{provide.ExtendStatReply, statCommands},
+	{optionsNeedHeraldDaemon("map", "router"), statCommands},
 	{extendVersionReply, on("version")},
 	{config.ReportProblems, on("config")},
 	{config.ReportReplaceProblems, on("config replace")},

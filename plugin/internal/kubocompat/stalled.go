@@ -2,9 +2,11 @@ package kubocompat
 
 import (
 	"context"
+	"maps"
 	"time"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
+	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core"
 )
 
@@ -14,8 +16,15 @@ const stalledClientGrace = time.Second
 // daemonStopped ends when the daemon's node has stopped and closed its repo.
 var daemonStopped, noteDaemonStopped = context.WithCancel(context.Background())
 
-// WatchDaemon is told of the daemon's node.
-func WatchDaemon(node *core.IpfsNode) { context.AfterFunc(node.Context(), noteDaemonStopped) }
+// WatchDaemon is told of the daemon's node, before the RPC server starts.
+func WatchDaemon(node *core.IpfsNode) error {
+	context.AfterFunc(node.Context(), noteDaemonStopped)
+	cfg, err := node.Repo.Config()
+	if err == nil {
+		startedWith.Store(&config.API{Authorizations: maps.Clone(cfg.API.Authorizations)})
+	}
+	return err
+}
 
 // DespiteStalledClients ends a daemon whose node has stopped. Kubo would wait
 // 30 s for a client that is stalled in an upload or download.

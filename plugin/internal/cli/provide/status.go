@@ -64,10 +64,11 @@ Shows, for each CID and each destination, one of these states:
   not-covered  this node does not announce it
 
 LAST and NEXT are its last and next announcement. HOLDERS counts the servers
-that confirmed it. These are kept for each region of the keyspace, not for each
-CID: HOLDERS is the fewest that any CID sent along with it got.
+that confirmed it. These are kept for each region of the keyspace, not for
+each CID: HOLDERS is the fewest that any CID sent along with it got.
 
-With --verify, also asks the servers that should hold a record whether they do.
+With --verify, also asks the servers that should hold a record whether they
+do.
 
 The exit status does not depend on the states. For that, use
 'ipfs provide wait'.

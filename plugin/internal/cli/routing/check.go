@@ -31,9 +31,9 @@ func CheckCommand() *cmds.Command {
 		Helptext: cmds.HelpText{
 			Tagline: "Check the Routing section of a config.",
 			ShortDescription: `
-Runs the checks that the daemon runs at start, and lists every problem with its
-path, cause and mend. It needs no daemon and changes nothing. The exit status is
-1 if there are errors, and 0 if there are only warnings.
+Runs the checks that the daemon runs at start, and lists every problem with
+its path, cause and mend. It needs no daemon and changes nothing. The exit
+status is 1 if there are errors, and 0 if there are only warnings.
 `,
 		},
 		Arguments: []cmds.Argument{fileArgument()},
@@ -90,9 +90,9 @@ func SchemaCommand() *cmds.Command {
 		Helptext: cmds.HelpText{
 			Tagline: "Print a JSON Schema of the Routing section, for editors.",
 			ShortDescription: `
-The schema fits a whole config or only its Routing section, and has every router
-type of this binary. It cannot see cycles or missing routers, as
-'ipfs routing check' does.
+The schema fits a whole config or only its Routing section, and has every
+router type of this binary. It cannot see cycles or missing routers, as 'ipfs
+routing check' does.
 `,
 		},
 		Run: func(_ *cmds.Request, res cmds.ResponseEmitter, _ cmds.Environment) error {

@@ -32,10 +32,10 @@ func MigrateCommand() *cmds.Command {
 			Tagline: "Bring old routing and providing settings up to date.",
 			ShortDescription: `
 Shows the changes that the repo's config needs, and with --write makes them:
-"reframe" becomes "http", old DHT modes get today's names, Name and IgnoreError
-become RouterName and IgnoreErrors, and Provider.* and Reprovider.* move to
-Provide.*. A second run changes nothing. A daemon takes the changes at its next
-start.
+"reframe" becomes "http", old DHT modes get today's names, Name and
+IgnoreError become RouterName and IgnoreErrors, and Provider.* and
+Reprovider.* move to Provide.*. A second run changes nothing. A daemon takes
+the changes at its next start.
 `,
 		},
 		Options: []cmds.Option{

@@ -40,11 +40,11 @@ func StatCommand() *cmds.Command {
 			ShortDescription: `
 Lists, for each router and each method that reaches it: calls, errors (ignored
 ones too), mean and longest time, cache hits, and whether a fallback group is
-skipping it. The last errors follow, and then the figures that a router keeps of
-its own. Finding nothing is not an error.
+skipping it. The last errors follow, and then the figures that a router keeps
+of its own. Finding nothing is not an error.
 
-Unless Routing.Type is custom, the routers are "dht" and, by its host name, each
-delegated router.
+Unless Routing.Type is custom, the routers are "dht" and, by its host name,
+each delegated router.
 
 In JSON, times are in nanoseconds.
 `,
