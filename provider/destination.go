@@ -145,6 +145,13 @@ type Survey struct {
 	RecordLifetime time.Duration
 	// Bottleneck names the setting whose limit has cost the most time, if any.
 	Bottleneck string
+	// Limit says which of the node's limits on connections has slowed delivery
+	// lately, or is empty.
+	Limit string
+	// Gather is how long new keys should wait while more keep arriving. It is set
+	// where the servers outnumber the connections, so that each pass over the
+	// keyspace dials them all again.
+	Gather time.Duration
 	// Resend names the regions whose keys turned out to be on the wrong servers,
 	// and when. Each is swept at once, unless it has been since. It is read-only.
 	Resend map[int]time.Time
