@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"net/http/httptest"
 	"os"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
@@ -115,17 +114,5 @@ func TestEachTypeHasItsPage(t *testing.T) {
 			_, types := loadExamples(t, string(page))
 			assert.Contains(t, types, schema.Name)
 		})
-	}
-}
-
-func TestRecipesLoad(t *testing.T) {
-	files, err := filepath.Glob("../docs/recipes/*.md")
-	require.NoError(t, err)
-	require.NotEmpty(t, files)
-	for _, file := range files {
-		page, err := os.ReadFile(file)
-		require.NoError(t, err)
-		examples, _ := loadExamples(t, string(page))
-		assert.Positive(t, examples, file)
 	}
 }

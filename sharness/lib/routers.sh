@@ -51,9 +51,6 @@ add_router() { edit_config --arg name "$1" --argjson entry "$2" '.Routing.Router
 # use_sample NAME [URL SERVER]...: takes a Routing section from testdata, with each URL replaced by a server's.
 use_sample() { jq '{Routing: .}' "$PROJECT_DIR/sharness/testdata/routing/$1.json" | merge_config "${@:2}"; }
 
-# use_recipe NAME [URL SERVER]...: the same for the config on a page of docs/recipes.
-use_recipe() { awk '/^```/ { inside = ($0 == "```json"); next } inside' "$PROJECT_DIR/docs/recipes/$1.md" | merge_config "${@:2}"; }
-
 # merge_config refuses an endpoint that was not replaced, so that no test leaves its own servers.
 merge_config() {
 	local text urls=()

@@ -51,7 +51,10 @@ func wrappings() []wrapping {
 		{config.CheckAfterEdit, on("config edit")},
 		{config.Replace, on("config replace")},
 		{config.GetOrSet, on("config")},
+		{config.ApplyProfileRouters, on("config profile apply")},
 		{config.KeepRouting, rewritingCommands},
+
+		{provide.KeepPinProgress, on("pin add")},
 
 		// Keys that any row below has queued are saved before the reply ends.
 		{provide.SyncOrLog, fetchingCommands},
@@ -89,6 +92,7 @@ type change struct {
 
 // declarations change options and help, before the command line is parsed.
 var declarations = []change{
+	{config.DeclareProfiles, on("config profile")},
 	{provide.DescribeReprovide, on("routing reprovide")},
 	{provide.DescribeClear, on("provide clear")},
 	{provide.DeclareStatOptions, statCommands},
