@@ -6,7 +6,7 @@ DIST_TARGETS ?= $(foreach os,linux darwin windows,$(os)/amd64 $(os)/arm64)
 DIST_ENV ?= CGO_ENABLED=0 GOFLAGS=-trimpath
 SHARNESS_JOBS ?= 2
 SHARNESS_TESTS ?= $(wildcard sharness/t[0-9]*.sh)
-SHELL_SCRIPTS = .ci/run $(wildcard scripts/*.sh sharness/*.sh sharness/lib/*.sh)
+SHELL_SCRIPTS = .ci/run $(wildcard deploy/container-init.d/*.sh scripts/*.sh sharness/*.sh sharness/lib/*.sh)
 
 # The binaries are phony because go knows best when they are stale.
 .PHONY: build bin/httprouter bin/ipfs bin/swarm bin/indexer bin/bench test test-tools test-go test-sharness lint demo bench simulate install dist clean

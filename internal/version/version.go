@@ -2,4 +2,4 @@
 package version
 
 // Herald is the version of the plugin. Kubo has its own.
-const Herald = "0.1.0"
+const Herald = "0.2.0"

@@ -96,8 +96,10 @@ func (t target) build(out string) (string, error) {
 	if err := t.copyNotices(filepath.Join(top, "licenses")); err != nil {
 		return "", err
 	}
-	if err := os.CopyFS(filepath.Join(top, "docs"), os.DirFS("docs")); err != nil {
-		return "", err
+	for _, directory := range []string{"docs", "deploy"} {
+		if err := os.CopyFS(filepath.Join(top, directory), os.DirFS(directory)); err != nil {
+			return "", err
+		}
 	}
 	if _, err := t.goOutput("build", "-o", filepath.Join(top, binary), mainPackage); err != nil {
 		return "", err
