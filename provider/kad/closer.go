@@ -64,13 +64,11 @@ func withoutCrowdedGroups(infos []peer.AddrInfo, limit int) []peer.AddrInfo {
 	if limit == 0 {
 		return infos
 	}
-	members := map[peerdiversity.PeerIPGroupKey][]peer.ID{}
+	members := map[string][]peer.ID{}
 	for _, info := range infos {
 		for _, addr := range info.Addrs {
-			if ip, err := manet.ToIP(addr); err == nil {
-				if group := peerdiversity.IPGroupKey(ip); !slices.Contains(members[group], info.ID) {
-					members[group] = append(members[group], info.ID)
-				}
+			if group := ipGroup(addr); group != "" && !slices.Contains(members[group], info.ID) {
+				members[group] = append(members[group], info.ID)
 			}
 		}
 	}
@@ -80,6 +78,23 @@ func withoutCrowdedGroups(infos []peer.AddrInfo, limit int) []peer.AddrInfo {
 		}
 	}
 	return infos
+}
+
+// ipGroup returns the group that kad-dht puts an address in, or "" for a DNS name.
+func ipGroup(addr multiaddr.Multiaddr) string {
+	ip, err := manet.ToIP(addr)
+	if err != nil {
+		return ""
+	}
+	return string(peerdiversity.IPGroupKey(ip))
+}
+
+func packedIPGroup(packed string) string {
+	addr, err := multiaddr.NewMultiaddrBytes([]byte(packed))
+	if err != nil {
+		return ""
+	}
+	return ipGroup(addr)
 }
 
 func parseAddrs(raw [][]byte) (addrs []multiaddr.Multiaddr) {

@@ -2,6 +2,7 @@ package kad
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -89,11 +90,12 @@ func (c *conn) Exchange(ctx context.Context, request sender.Request) (sender.Rep
 		return reply, err
 	}
 	c.introduced = c.introduced || len(request.Announce) > 0
-	reply.Absent = request.Check != nil && !replies[0].HasProvider
+	reply.Absent = request.Check != nil && !replies[0].HasProvider || request.Put != nil && !bytes.Equal(replies[0].Value, request.Value)
 	if request.Get != nil && len(replies[0].Value) > 0 {
 		request.Found(replies[0].Value)
 	}
 	if request.Find != nil {
+		addFindings(&reply, request.Want, replies[len(replies)-1])
 		reply.CloserPeers = c.network.config.closerPeers(c.server, request.Find.Position, replies[len(replies)-1].Closer)
 	}
 	return reply, nil
@@ -104,10 +106,12 @@ func (c *conn) compose(frames []byte, request sender.Request) (w window, err err
 	w.frames = frames
 	ask := func(kind pb.Message_MessageType, key, value []byte) {
 		expect := wire.Expectation{Type: kind, Echoes: len(request.Announce)}
-		switch kind {
-		case pb.Message_GET_PROVIDERS:
+		if request.Check != nil {
 			expect.Provider = []byte(config.Dialer.host.ID())
-		case pb.Message_FIND_NODE:
+		} else if kind == pb.Message_GET_PROVIDERS {
+			expect.Providers = maxProvidersRead
+		}
+		if request.Find != nil {
 			expect.Peers = max(config.Replication, 20) + 1 // and the target itself
 		}
 		w.expect = append(w.expect, expect)
@@ -130,7 +134,7 @@ func (c *conn) compose(frames []byte, request sender.Request) (w window, err err
 	}
 	switch {
 	case request.Find != nil:
-		ask(pb.Message_FIND_NODE, request.Find.Hash, nil)
+		ask(questions[request.Want], request.Find.Hash, nil)
 	case len(w.expect) > 0:
 	case c.dialect == unknownDialect:
 		ask(pb.Message_FIND_NODE, []byte(c.server), nil)

@@ -14,6 +14,7 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 	dht "github.com/libp2p/go-libp2p-kad-dht"
 	"github.com/libp2p/go-libp2p-kad-dht/amino"
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/multiformats/go-multiaddr"
@@ -55,6 +56,10 @@ type Config struct {
 	AddrFilter         func([]multiaddr.Multiaddr) []multiaddr.Multiaddr
 	QueryFilter        func(peer.AddrInfo) bool
 	MaxPeersPerIPGroup int
+	// PeerAddrFilter takes the place of AddrFilter for the providers and peers that
+	// a Router finds, and PeerFilter says which of them it may dial. Both may be nil.
+	PeerAddrFilter func([]multiaddr.Multiaddr) []multiaddr.Multiaddr
+	PeerFilter     func(peer.AddrInfo) bool
 
 	// StoreLocal stores the node's own record. It is called while the host
 	// serves Protocol, for keys to which it is among the closest. It may be nil.
@@ -101,6 +106,9 @@ func New(ctx context.Context, config Config) (*DHT, error) {
 		Interval:      config.Interval,
 		ConnsPerBatch: config.ConnsPerWorker,
 		SendTimeout:   config.SendTimeout,
+		MaxPerGroup:   config.MaxPeersPerIPGroup,
+		GroupOf:       packedIPGroup,
+		Connected:     func(id peer.ID) bool { return config.Dialer.host.Network().Connectedness(id) == network.Connected },
 	})}
 	if err := d.loadMap(ctx); err != nil {
 		return nil, fmt.Errorf("reading the peer map of %s: %w", config.Protocol, err)

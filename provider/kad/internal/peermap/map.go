@@ -32,6 +32,10 @@ type Options struct {
 	Freshness time.Duration
 	// MaxBackoff is the longest that a dead server goes untried.
 	MaxBackoff time.Duration
+	// MaxPerGroup, unless 0, limits the servers of one IP group among those chosen
+	// for a key. GroupOf returns the group of an address, or "".
+	MaxPerGroup int
+	GroupOf     func(addr string) string
 }
 
 // Map is the known part of one DHT.
@@ -61,6 +65,17 @@ func (m *Map) Servers() []*Server {
 
 // Knows reports whether a server is in the map.
 func (m *Map) Knows(id peer.ID) bool { return m.byID[id] != nil }
+
+// Find returns the server that a contact names. One that the map has not taken
+// in is made up for the caller, so that a look-up can still ask it.
+func (m *Map) Find(contact Contact) *Server {
+	s := m.byID[contact.ID]
+	if s == nil {
+		s = &Server{Record: Record{ID: contact.ID}, Position: keyspace.Locate([]byte(contact.ID))}
+		s.Addrs = contact.Addrs[:min(len(contact.Addrs), maxAddrs)]
+	}
+	return s
+}
 
 // Contact is a server's ID with addresses in binary form, best first.
 type Contact struct {

@@ -69,17 +69,21 @@ type placer struct {
 
 func (p *placer) run(m *Map) {
 	p.Shares = map[*Server]Spans{}
-	p.place(keyspace.Prefix{}, m.sorted, Span{0, len(p.keys)}, m.Replication)
+	p.place(keyspace.Prefix{}, m.sorted, Span{0, len(p.keys)}, m.Replication, m.Quota())
 }
 
 // place finds `need` more servers in zone for keys that share zone.Depth bits
 // with each other. It stops at an incomplete zone, which may hold enough itself.
-func (p *placer) place(zone keyspace.Prefix, servers []*Server, span Span, need int) {
-	if span.From == span.To {
+//
+// How many servers of a zone fit the quota is the same for every key. Which ones
+// do is not, so a zone with too many of one IP group is descended further.
+func (p *placer) place(zone keyspace.Prefix, servers []*Server, span Span, need int, quota Quota) {
+	if span.From == span.To || need == 0 {
 		return
 	}
-	if zone.Depth == keyspace.Bits || count(servers, p.usable, need+1) <= need {
-		p.take(zone, servers, span, need)
+	all, trial := count(servers, p.usable, need+1), quota.fork()
+	if zone.Depth == keyspace.Bits || all <= 1 || all <= need && trial.fill(servers, p.usable, need) == all {
+		p.take(zone, servers, span, need, quota.fork())
 		return
 	}
 	low, high := zone.Halves()
@@ -92,24 +96,25 @@ func (p *placer) place(zone keyspace.Prefix, servers []*Server, span Span, need 
 		if part.From == part.To {
 			continue
 		}
-		found := count(halves[near], p.usable, need)
-		if found == need {
-			p.place(zones[near], halves[near], part, need)
-		} else if p.take(zones[near], halves[near], part, found) {
-			p.place(zones[1-near], halves[1-near], part, need-found)
+		rest := quota.fork()
+		found := rest.fill(halves[near], p.usable, need)
+		if found < need && !p.complete(zones[near]) {
+			continue
 		}
+		p.place(zones[near], halves[near], part, found, quota)
+		p.place(zones[1-near], halves[1-near], part, need-found, rest)
 	}
 }
 
-func (p *placer) take(zone keyspace.Prefix, servers []*Server, span Span, n int) bool {
+func (p *placer) take(zone keyspace.Prefix, servers []*Server, span Span, n int, quota Quota) {
 	if !p.complete(zone) {
-		return false
+		return
 	}
 	for _, s := range servers {
 		if n == 0 {
 			break
 		}
-		if !p.usable(s) {
+		if !p.usable(s) || !quota.Take(s) {
 			continue
 		}
 		n--
@@ -119,5 +124,4 @@ func (p *placer) take(zone keyspace.Prefix, servers []*Server, span Span, n int)
 		}
 		p.Shares[s] = share.Add(span)
 	}
-	return true
 }

@@ -39,6 +39,8 @@ type Server struct {
 	Position keyspace.Position
 	// Asked is when it last named its own neighbours.
 	Asked time.Time
+	// Warmed is when it was last tried only to keep the map fresh.
+	Warmed time.Time
 	// WaitingSince is since when a dial, or a second attempt, has been outstanding.
 	WaitingSince time.Time
 	// Revivals counts the times that its back-off was cut short.
@@ -52,6 +54,8 @@ type Server struct {
 	// silentAt. They are not stored, so a restart gives each server another try.
 	silences int
 	silentAt time.Time
+	// refusing is set if it was there at its last failure.
+	refusing bool
 
 	revived    bool
 	newAddrs   int // revivals by a new address since it last answered
@@ -59,12 +63,18 @@ type Server struct {
 	referrals  int
 	referredAt time.Time
 
+	// group is the IP group of groupedAddr.
+	group, groupedAddr string
+
 	judgedIn     uint64
 	judgedUsable bool
 }
 
 // Healthy reports whether the server has not failed since it last answered.
 func (s *Server) Healthy() bool { return s.Failures == 0 }
+
+// Dead reports whether the server could not be reached when it was last tried.
+func (s *Server) Dead() bool { return s.Failures > 0 && !s.refusing }
 
 func (s *Server) addAddrs(addrs []string) (changed bool) {
 	for _, addr := range addrs[:min(len(addrs), addrsPerReply)] {
@@ -127,6 +137,7 @@ func (m *Map) Answered(s *Server, addr string, now time.Time) {
 
 // Failed starts a server's back-off. Visits that fail together count once.
 func (m *Map) Failed(s *Server, now time.Time) {
+	s.refusing = true
 	if !m.BackingOff(s, now) {
 		s.Failures++
 		s.FailedAt, s.revived, s.referrer = now, false, nil
@@ -140,6 +151,7 @@ func (m *Map) Silent(s *Server, now time.Time) {
 		s.silences, s.silentAt = s.silences+1, now
 	}
 	m.Failed(s, now)
+	s.refusing = false
 }
 
 // Forgive takes back the failures since a moment at which the fault turns out

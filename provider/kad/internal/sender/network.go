@@ -29,7 +29,9 @@ type Seed struct {
 
 // OpenOptions shape one visit.
 type OpenOptions struct {
-	Urgent      bool
+	Urgent bool
+	// Keep leaves the connection open until its place is needed, for later look-ups.
+	Keep        bool
 	DialTimeout time.Duration
 	// OnDial is called, before Open returns, if and when the wait for a dial begins.
 	OnDial func()
@@ -55,9 +57,22 @@ type Request struct {
 	// Check asks whether the server lists this node as a provider of a key.
 	Check []byte
 	// Find asks for the servers closest to a key.
-	Find    *keyspace.Key
+	Find *keyspace.Key
+	// Want is what else is sought under that key.
+	Want    Want
 	Timeout time.Duration
 }
+
+// Want is what a look-up seeks.
+type Want int
+
+// WantMap seeks only what goes into the peer map.
+const (
+	WantMap Want = iota
+	WantPeers
+	WantProviders
+	WantValue
+)
 
 // Reply is a receipt.
 type Reply struct {
@@ -68,6 +83,9 @@ type Reply struct {
 	Absent bool
 	// CloserPeers answers Find.
 	CloserPeers *peermap.CloserPeers
+	// Named is all the closer peers, unfiltered. It, Providers and Value answer Want.
+	Named, Providers []peer.AddrInfo
+	Value            []byte
 	// Took leaves out waits for the node's own limits.
 	Took time.Duration
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"herald/provider/internal/keyspace"
+	"herald/provider/kad/internal/lookup"
 	"herald/provider/kad/internal/peermap"
 )
 
@@ -20,16 +21,14 @@ type probe struct {
 	began time.Time
 	// target has no hash while it is being searched for.
 	target keyspace.Key
-	// asked holds each server's count of revivals when it was asked.
-	asked    map[*peermap.Server]int
-	awaiting map[*peermap.Server]bool
+	lookup *lookup.Lookup
 }
 
 func (e *batchSend) probeFor(gap keyspace.Prefix, since time.Time) *probe {
 	if p := e.probes[gap]; p != nil && p.began.After(since) && !p.began.After(now()) {
 		return p
 	}
-	p := &probe{gap: gap, began: now(), asked: map[*peermap.Server]int{}, awaiting: map[*peermap.Server]bool{}}
+	p := &probe{gap: gap, began: now()}
 	e.probes[gap] = p
 	// Aiming at a key spares exploring the parts of a large gap that have none.
 	if inside := e.Keys[keyspace.Search(e.Keys, gap.First):keyspace.Search(e.Keys, gap.Last())]; len(inside) > 0 {
@@ -57,42 +56,40 @@ func (e *batchSend) explore(ctx context.Context, p *probe, usable, prompt peerma
 	if p.target.Hash == nil {
 		return
 	}
-	closest := e.servers.Closest(p.target.Position, prompt, probeDepth)
-	if len(closest) < probeDepth { // too few to do without the overdue
-		closest = e.servers.Closest(p.target.Position, usable, probeDepth)
+	if p.lookup == nil {
+		p.lookup = lookup.New(lookup.Options{Target: p.target.Position, Width: probeDepth, Settle: probeDepth, Concurrency: peermap.Reporters}, nil)
 	}
-	awaited, exhausted := 0, true
-	for _, s := range closest {
-		if revivals, asked := p.asked[s]; asked && revivals == s.Revivals && !p.awaiting[s] {
-			continue
-		}
-		exhausted = false
-		if awaited == peermap.Reporters {
-			break
-		}
-		if !p.awaiting[s] {
-			e.ask(ctx, p, s)
-		}
-		if prompt(s) {
-			awaited++
-		}
+	// Replies reach the look-up through the map, as do those of other probes.
+	p.lookup.Offer(e.servers.Closest(p.target.Position, prompt, probeDepth))
+	p.lookup.Offer(e.servers.Closest(p.target.Position, usable, probeDepth))
+	judge := func(s *peermap.Server) lookup.Status {
+		return lookup.Status{Excluded: !usable(s), Late: !prompt(s)}
 	}
-	if exhausted {
-		e.servers.Settle(p.searched(closest), now())
+	ask, done := p.lookup.Next(judge)
+	for _, s := range ask {
+		e.ask(ctx, p, s)
+	}
+	if done {
+		closest, _ := p.lookup.Closest(judge)
+		e.servers.Settle(p.searched(closest[:min(len(closest), probeDepth)]), now())
 		e.probed.Notify()
 	}
 }
 
 func (e *batchSend) ask(ctx context.Context, p *probe, s *peermap.Server) {
 	started := e.start(ctx, s, &session{find: &p.target}, func(err error) {
-		delete(p.awaiting, s)
-		if err != nil && (ctx.Err() != nil || errors.Is(err, ErrLocal)) {
-			delete(p.asked, s)
+		switch {
+		case err == nil:
+			p.lookup.Answered(s.ID, nil, false)
+		case ctx.Err() != nil || errors.Is(err, ErrLocal):
+			p.lookup.Retract(s.ID)
+		default:
+			p.lookup.Failed(s.ID)
 		}
 		e.probed.Notify()
 	})
-	if started {
-		p.asked[s], p.awaiting[s] = s.Revivals, true
+	if !started {
+		p.lookup.Retract(s.ID)
 	}
 }
 

@@ -195,21 +195,33 @@ func (e *batchSend) noteFailure(s *peermap.Server, err error, began time.Time) {
 	if errors.Is(err, errSlow) && s.ReplyTook <= time.Duration(window(s))*2*healthyRecordTime {
 		return // only too slow for this batch
 	}
-	if errors.Is(err, ErrDial) {
-		e.noteFailedDial(s, began)
-	}
-	wasGood := s.Healthy() && !s.Answered.IsZero()
 	if !errors.Is(err, ErrDial) && !errors.Is(err, ErrTimeout) {
 		e.servers.Failed(s, now())
 		e.refusals++
 		return
 	}
-	e.servers.Silent(s, now())
-	e.unanswered++
-	if wasGood {
-		e.lapses = append(e.lapses, lapse{server: s, began: began})
-		e.reconsider()
+	e.noteSilence(s, err, began)
+}
+
+// noteSilence holds a failed dial or a timeout against a server.
+func (c *Sender) noteSilence(s *peermap.Server, err error, began time.Time) {
+	if errors.Is(err, ErrDial) {
+		c.noteFailedDial(s, began)
 	}
+	wasGood := s.Healthy() && !s.Answered.IsZero()
+	c.servers.Silent(s, now())
+	c.unanswered++
+	if wasGood {
+		c.lapses = append(c.lapses, lapse{server: s, began: began})
+		c.reconsider()
+	}
+}
+
+// noteAnswer notes that the node's own link works, and reports whether that
+// gives any server another try.
+func (c *Sender) noteAnswer() (revived bool) {
+	c.answered, c.unanswered = now(), 0
+	return c.reconsider()
 }
 
 // copies counts, for each key, the servers whose chosen spans hold it.

@@ -43,6 +43,11 @@ type Config struct {
 	ConnsPerBatch int
 	// SendTimeout is the longest wait for a receipt.
 	SendTimeout time.Duration
+	// MaxPerGroup and GroupOf are as in peermap.Options.
+	MaxPerGroup int
+	GroupOf     func(addr string) string
+	// Connected reports whether a server can be asked without a dial. It may be nil.
+	Connected func(peer.ID) bool
 }
 
 // Sender is a provider.Network.
@@ -56,6 +61,7 @@ type Sender struct {
 	servers *peermap.Map
 	seeded  time.Time
 	pace    pace
+	timing  timing
 	// sharedProbes keep neighbouring batches from asking the same questions.
 	sharedProbes map[keyspace.Prefix]*probe
 	swept        sweptServers
@@ -74,6 +80,7 @@ type Sender struct {
 // New returns a sender with an empty map.
 func New(config Config) *Sender {
 	options := peermap.Options{Self: config.Self, Replication: config.Replication, Freshness: maxFreshness, MaxBackoff: maxBackoff}
+	options.MaxPerGroup, options.GroupOf = config.MaxPerGroup, config.GroupOf
 	if config.Interval > 0 {
 		options.Freshness = min(maxFreshness, config.Interval/2)
 		options.MaxBackoff = min(maxBackoff, config.Interval/2)
@@ -109,6 +116,11 @@ func (c *Sender) Ready() error {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.seed(seeds)
+	return nil
+}
+
+func (c *Sender) seed(seeds []Seed) {
 	c.seeded = time.Now()
 	at := now()
 	for _, seed := range seeds {
@@ -118,7 +130,6 @@ func (c *Sender) Ready() error {
 		}
 		c.servers.Add(contact, at)
 	}
-	return nil
 }
 
 // Deliver announces each key to its closest live servers.

@@ -169,8 +169,7 @@ func (t *session) noteReply(reply Reply, addr string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	at := now()
-	e.answered, e.unanswered = at, 0
-	e.outdated = e.reconsider() || e.outdated
+	e.outdated = e.noteAnswer() || e.outdated
 	// A server that answers questions but has refused records is not cleared by an answer.
 	if reply.Taken > 0 || s.Healthy() || s.Answered.IsZero() {
 		e.servers.Answered(s, addr, at)

@@ -27,6 +27,8 @@ type Expectation struct {
 	Peers int
 	// Provider is the ID to look for among the providers.
 	Provider []byte
+	// Providers is how many providers are kept.
+	Providers int
 }
 
 // Reply is what the provider needs of a message.
@@ -34,7 +36,8 @@ type Reply struct {
 	Type        pb.Message_MessageType
 	Closer      []*pb.Message_Peer
 	HasProvider bool
-	// Value is that of the record in a reply to GET_VALUE, not yet validated.
+	Providers   []*pb.Message_Peer
+	// Value is that of the record in a reply to GET_VALUE or PUT_VALUE, not yet validated.
 	Value []byte
 }
 
@@ -100,12 +103,12 @@ func decode(body []byte, expect Expectation) (reply Reply, err error) {
 		body = body[width:]
 
 		closer := number == closerField && len(reply.Closer) < expect.Peers
-		provider := number == providersField && expect.Provider != nil && bytes.Contains(field, expect.Provider)
+		provider := number == providersField && (len(reply.Providers) < expect.Providers || expect.Provider != nil && bytes.Contains(field, expect.Provider))
 		switch {
 		case number == typeField && kind == protowire.VarintType:
 			value, _ := protowire.ConsumeVarint(field)
 			reply.Type = pb.Message_MessageType(min(value, 1<<20))
-		case number == recordField && kind == protowire.BytesType && expect.Type == pb.Message_GET_VALUE:
+		case number == recordField && kind == protowire.BytesType:
 			value, _ := protowire.ConsumeBytes(field)
 			var record recordpb.Record
 			if proto.Unmarshal(value, &record) != nil {
@@ -120,6 +123,8 @@ func decode(body []byte, expect Expectation) (reply Reply, err error) {
 			}
 			if closer {
 				reply.Closer = append(reply.Closer, &p)
+			} else if expect.Providers > 0 {
+				reply.Providers = append(reply.Providers, &p)
 			} else if bytes.Equal(p.GetId(), expect.Provider) {
 				reply.HasProvider = true
 			}

@@ -1,0 +1,152 @@
+package lookup
+
+import "slices"
+
+// view is the candidates near the target at one step, closest first.
+type view struct {
+	// window is the hopeful ones, as many as should yield Width answers.
+	window []*candidate
+	// required is how many of window, from the first on, must answer.
+	required int
+	// passed is the late and the dead that lie among them.
+	passed []*candidate
+	// nearest is the Width closest, whatever has become of them.
+	nearest []*candidate
+}
+
+func (l *Lookup) survey() (v view) {
+	quota, nearestQuota := l.Quota, l.Quota
+	expected, late := 0.0, 0
+	for _, c := range l.all {
+		if expected >= float64(l.Width) {
+			break
+		}
+		if !l.look(c) {
+			continue
+		}
+		if len(v.nearest) < l.Width && nearestQuota.Take(c.Server) {
+			v.nearest = append(v.nearest, c)
+		}
+		switch {
+		case c.state == failed:
+		case !c.hopeful():
+			v.passed = append(v.passed, c)
+			if !c.status.Dead {
+				late++
+			}
+		case quota.Take(c.Server):
+			if len(v.window) < l.Settle || len(v.window)+late < l.Width {
+				v.required++
+			}
+			v.window = append(v.window, c)
+			expected += 1 - c.status.Doubt
+		}
+	}
+	return v
+}
+
+func countAnswered(list []*candidate) (n int) {
+	for _, c := range list {
+		if c.state == answered {
+			n++
+		}
+	}
+	return n
+}
+
+func (l *Lookup) settled(v view) bool { return countAnswered(v.window[:v.required]) == v.required }
+
+// credible is how many of the nearest must answer before the silence of the
+// others is believed. Fewer point to a stall or an outage of this node.
+func (l *Lookup) credible(v view) int {
+	if !l.Wary {
+		return 0
+	}
+	return max(1, len(v.nearest)/4)
+}
+
+// quorate counts only the votes of the closest, so that servers which once held a
+// record cannot outvote those that hold it now.
+func (l *Lookup) quorate(v view) bool {
+	votes := 0
+	for _, c := range v.window {
+		if c.state == answered && c.voted {
+			votes++
+		}
+	}
+	return l.Quorum > 0 && votes >= l.Quorum && countAnswered(v.nearest) >= min(l.Quorum, l.credible(v))
+}
+
+// choose returns the servers to ask while the window is not settled.
+func (l *Lookup) choose(v view) (due []*candidate) {
+	inFlight, inWindow := 0, 0.0
+	for _, c := range l.all {
+		if c.state == waiting && l.look(c) && c.hopeful() {
+			inFlight++
+			if slices.Contains(v.window, c) {
+				inWindow += 1 - c.status.Doubt
+			}
+		}
+	}
+	for _, c := range l.inTurn(v) {
+		if inFlight < l.Concurrency || c.distance <= l.Radius && inWindow < float64(l.Burst) {
+			due = append(due, c)
+			inFlight, inWindow = inFlight+1, inWindow+1-c.status.Doubt
+		}
+	}
+	// A server that was dead gets its next try, and takes no place meanwhile.
+	for _, c := range v.passed {
+		if c.state == unasked && c.status.Dead && !c.status.Resting && c.distance <= l.Radius {
+			due = append(due, c)
+		}
+	}
+	return due
+}
+
+// inTurn returns the servers that are yet to be asked, connected ones first.
+func (l *Lookup) inTurn(v view) []*candidate {
+	var connected, others []*candidate
+	for _, c := range v.window {
+		if c.state == unasked && c.status.Connected {
+			connected = append(connected, c)
+		} else if c.state == unasked {
+			others = append(others, c)
+		}
+	}
+	// Where the map is sparse, a farther server that is connected names the
+	// closest sooner than a nearer one can be dialed.
+	if l.step == 1 && v.window[v.required-1].distance > l.Radius {
+		for _, c := range l.all {
+			if len(connected) >= l.Resiliency {
+				break
+			}
+			if c.state == unasked && l.look(c) && c.hopeful() && c.status.Connected && !slices.Contains(connected, c) {
+				connected = append(connected, c)
+			}
+		}
+	}
+	return append(connected, others...)
+}
+
+// lastChance returns whom a settled look-up has yet to ask, and whether it waits
+// for anyone. As a rule it does not, since others have answered in their place.
+func (l *Lookup) lastChance(v view) (due []*candidate, open bool) {
+	incredible := countAnswered(v.nearest) < l.credible(v)
+	short := len(v.window) < l.Settle
+	// In a small network each server counts, and one may be back from a restart.
+	retryDead := incredible || l.Wary && l.Patient && short
+	for _, c := range v.passed {
+		switch {
+		case c.status.Dead && !retryDead:
+		case !c.status.Dead && !incredible && !short && !l.Patient:
+		case c.state == unasked:
+			if len(due) < l.Width {
+				due = append(due, c)
+			}
+			open = true
+		case !c.status.Dead || incredible || !c.status.Late:
+			open = true
+		}
+	}
+	return due, open
+}
