@@ -6,10 +6,10 @@ DIST_TARGETS ?= $(foreach os,linux darwin windows,$(os)/amd64 $(os)/arm64)
 DIST_ENV ?= CGO_ENABLED=0 GOFLAGS=-trimpath
 SHARNESS_JOBS ?= 2
 SHARNESS_TESTS ?= $(wildcard sharness/t[0-9]*.sh)
-SHELL_SCRIPTS = .ci/run $(wildcard deploy/container-init.d/*.sh scripts/*.sh sharness/*.sh sharness/lib/*.sh)
+SHELL_SCRIPTS = .ci/run $(wildcard deploy/container-init.d/*.sh scripts/*.sh sharness/*.sh sharness/lib/*.sh compat/*.sh)
 
 # The binaries are phony because go knows best when they are stale.
-.PHONY: build bin/httprouter bin/ipfs bin/swarm bin/indexer bin/bench test test-tools test-go test-sharness lint demo bench simulate install dist clean
+.PHONY: build bin/httprouter bin/ipfs bin/swarm bin/indexer bin/holders bin/bench test test-tools test-go test-sharness test-compat lint demo bench simulate install dist clean
 
 build: bin/ipfs
 
@@ -24,6 +24,9 @@ bin/indexer:
 
 bin/httprouter:
 	$(GO) build -o $@ ./internal/testkit/cmd/httprouter
+
+bin/holders:
+	$(GO) build -o $@ ./internal/testkit/cmd/holders
 
 bin/bench:
 	$(GO) build -o $@ ./internal/testkit/cmd/bench
