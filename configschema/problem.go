@@ -56,11 +56,17 @@ func (ps Problems) Only(severity Severity) Problems {
 
 // Err is nil if there is no Error. Otherwise it lists every problem, one a line.
 func (ps Problems) Err() error {
-	if len(ps.Only(Error)) == 0 {
+	first := slices.IndexFunc(ps, func(p Problem) bool { return p.Severity == Error })
+	if first < 0 {
 		return nil
 	}
 	var text strings.Builder
-	text.WriteString("the Routing config is not valid:")
+	if p := ps[first]; p.Path == "" || strings.HasPrefix(strings.ToLower(p.Path), "routing") {
+		text.WriteString("the Routing config is not valid:")
+	} else {
+		text.WriteString(strings.TrimPrefix(p.String(), string(Error)+": "))
+		ps = slices.Delete(slices.Clone(ps), first, first+1)
+	}
 	for _, p := range ps {
 		text.WriteString("\n  " + p.String())
 	}

@@ -57,5 +57,5 @@ func (*herald) Start(node *core.IpfsNode) error {
 // Options runs for every node, offline ones included.
 func (*herald) Options(info core.FXNodeInfo) ([]fx.Option, error) {
 	options, err := fxgraph.Options(info.FXOptions)
-	return append(options, routingconfig.Option(), metrics.Option()), err
+	return append(options, kubocompat.CauseFirst(), routingconfig.Option(), metrics.Option()), err
 }

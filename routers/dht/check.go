@@ -113,6 +113,9 @@ func (i *inspection) lifetimes() {
 			period = republisher.DefaultRebroadcastInterval
 		}
 		i.outlives("MaxRecordAge", "Ipns.RepublishPeriod", period, maxRepublishPeriod)
+		if i.replicationInterval > period && i.replicationInterval < i.maxRecordAge {
+			i.Warn(i.path("RecordReplicationInterval"), fmt.Sprintf("names are republished every %s (Ipns.RepublishPeriod), before they would be copied", period), "shorten it")
+		}
 	}
 	if i.replicationInterval >= i.maxRecordAge {
 		i.Error(i.path("RecordReplicationInterval"), fmt.Sprintf("records expire after %s (MaxRecordAge), before they would be copied", i.maxRecordAge), "shorten it")

@@ -42,12 +42,9 @@ func Options(options []fx.Option) ([]fx.Option, error) {
 	return append(append([]fx.Option{kubo}, options[1:]...), herald), nil
 }
 
-// checkSettingsFirst refuses bad settings before a socket is opened. Only an
-// online node asks for a host option.
+// checkSettingsFirst refuses bad settings before a socket is opened, for programs
+// that build a node without `ipfs daemon`. Only an online node asks for a host option.
 func checkSettingsFirst(option libp2p.HostOption, cfg *config.Config) (libp2p.HostOption, error) {
-	s, err := settings.Load(cfg)
-	for _, path := range s.Ignored {
-		log.Errorf("%s has no effect unless Provide.Enabled and Provide.DHT.SweepEnabled are true", path)
-	}
+	_, err := settings.Load(cfg)
 	return option, err
 }

@@ -83,7 +83,7 @@ func unreadable(doc *jsondoc.Value, root string) error {
 	text := "nothing was changed, because Kubo could not read the config with that value:"
 	for _, p := range problems.Only(configschema.Error) {
 		p.Line = 0
-		if !strings.Contains(p.Cause, "missing") {
+		if IsRoutingKey(p.Path) && !strings.Contains(p.Cause, "missing") {
 			text += "\n  " + p.String()
 		}
 	}

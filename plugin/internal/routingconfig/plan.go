@@ -9,6 +9,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"sync/atomic"
 
 	"github.com/ipfs/kubo/config"
@@ -71,15 +73,21 @@ func Types() []configschema.Type { return routertypes.Registry().Schemas() }
 // Check loads a text as the config of the repo at root, which need not exist.
 // routingType is the value of `daemon --routing`, if any.
 func Check(text []byte, root, routingType string) (*configschema.Plan, configschema.Problems) {
-	return check(text, optionsFor(root, routingType))
+	return check(text, root, optionsFor(root, routingType))
 }
 
-func check(text []byte, options configschema.Options) (*configschema.Plan, configschema.Problems) {
+// check is the one set of checks, which `routing check` and the daemon both run.
+func check(text []byte, root string, options configschema.Options) (*configschema.Plan, configschema.Problems) {
 	plan, problems := configschema.Load(text, options)
-	if refused := checkProvide(text); refused != nil {
-		return nil, append(refused, problems...)
+	problems = append(readSections(text, options.RoutingType).check(root, options.PrivateSwarm), problems...)
+	if problems.Err() != nil {
+		plan = nil
 	}
-	return plan, problems
+	return plan, errorsFirst(problems)
+}
+
+func errorsFirst(problems configschema.Problems) configschema.Problems {
+	return append(problems.Only(configschema.Error), problems.Only(configschema.Warning)...)
 }
 
 func optionsFor(root, routingType string) configschema.Options {
@@ -92,11 +100,25 @@ func CheckRepo(root, routingType string) (*configschema.Plan, configschema.Probl
 }
 
 // CheckForDaemon is CheckRepo in the daemon's own process, where what the routers
-// lack in the environment is an error. An offline daemon builds none.
+// lack in the environment is an error. An offline daemon builds no routers and
+// announces nothing, so it is only warned of what it does not use.
 func CheckForDaemon(root, routingType string, offline bool) (*configschema.Plan, configschema.Problems, error) {
 	options := optionsFor(root, routingType)
 	options.Starting = !offline
-	return checkRepo(root, options)
+	plan, problems, err := checkRepo(root, options)
+	if !offline || plan != nil || err != nil {
+		return plan, problems, err
+	}
+	for i, p := range problems {
+		isUnder := func(prefix string) bool { return strings.HasPrefix(p.Path, prefix) }
+		if slices.ContainsFunc([]string{routingKey, "Ipns.", "Plugins.", "Provide.DHT."}, isUnder) {
+			problems[i].Severity = configschema.Warning
+		}
+	}
+	if problems.Err() == nil {
+		plan = &configschema.Plan{Type: "none", Node: configschema.Node{Config: &config.Config{}}}
+	}
+	return plan, errorsFirst(problems), nil
 }
 
 func checkRepo(root string, options configschema.Options) (*configschema.Plan, configschema.Problems, error) {
@@ -104,7 +126,7 @@ func checkRepo(root string, options configschema.Options) (*configschema.Plan, c
 	if err != nil {
 		return nil, nil, err
 	}
-	plan, problems := check(text, options)
+	plan, problems := check(text, root, options)
 	if !jsondoc.IsPlainUTF8(text) {
 		return nil, append(configschema.Problems{{
 			Severity: configschema.Error, Line: 1,

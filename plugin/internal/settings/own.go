@@ -10,9 +10,15 @@ import (
 	"strings"
 
 	"github.com/texttheater/golang-levenshtein/levenshtein"
+
+	"herald/configschema"
 )
 
-const ownPath = "Plugins.Plugins." + PluginName + ".Config"
+const (
+	// PluginPath is the place of Herald's entry in the config.
+	PluginPath = "Plugins.Plugins." + PluginName
+	ownPath    = PluginPath + ".Config"
+)
 
 // ownSetting is one key under ownPath.
 type ownSetting struct {
@@ -55,38 +61,50 @@ func readLimit(value json.RawMessage) (float64, error) {
 	return limit, nil
 }
 
-// readOwn applies the plugin's section and returns the paths that it sets. As
+// readOwn applies the plugin's section and returns the names that it sets. As
 // in the rest of Kubo's config, case does not matter and null means the default.
-func (s *Settings) readOwn(section any) (given []string, err error) {
-	text, err := json.Marshal(section)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", ownPath, err)
+func (s *Settings) readOwn(section any) (given []string, problems configschema.Problems) {
+	refuse := func(path string, err error) {
+		problems = append(problems, configschema.Problem{Severity: configschema.Error, Path: path, Cause: err.Error()})
 	}
 	var values map[string]json.RawMessage
-	if err := json.Unmarshal(text, &values); err != nil {
-		return nil, fmt.Errorf("%s: must be a JSON object (set it with `ipfs config --json`)", ownPath)
+	if text, err := json.Marshal(section); err != nil || json.Unmarshal(text, &values) != nil {
+		refuse(ownPath, errors.New("must be a JSON object (set it with `ipfs config --json`)"))
 	}
-
-	var problems []error
 	for _, key := range slices.Sorted(maps.Keys(values)) {
-		i := slices.IndexFunc(ownSettings, func(own ownSetting) bool { return strings.EqualFold(own.name, key) })
+		i := indexOfOwn(key)
 		var problem error
 		switch {
 		case string(values[key]) == "null":
 			// Also for unknown keys: `ipfs config` can set a key but not delete it.
 		case i < 0:
 			problem = fmt.Errorf("unknown setting; %s", suggest(key))
-		case slices.Contains(given, ownPath+"."+ownSettings[i].name):
+		case slices.Contains(given, ownSettings[i].name):
 			problem = fmt.Errorf("%s is set twice, in different letter case", ownSettings[i].name)
 		default:
-			given = append(given, ownPath+"."+ownSettings[i].name)
+			given = append(given, ownSettings[i].name)
 			problem = ownSettings[i].read(s, values[key])
 		}
 		if problem != nil {
-			problems = append(problems, fmt.Errorf("%s.%.80s: %w", ownPath, key, problem))
+			refuse(fmt.Sprintf("%s.%.80s", ownPath, key), problem)
 		}
 	}
-	return given, errors.Join(problems...)
+	return given, problems
+}
+
+func indexOfOwn(key string) int {
+	return slices.IndexFunc(ownSettings, func(own ownSetting) bool { return strings.EqualFold(own.name, key) })
+}
+
+// MeansJSON tells whether a word that `ipfs config` was given without --json is
+// meant as JSON: the key is one of Herald's, and does not take the word as text.
+func MeansJSON(key, word string) bool {
+	if !strings.HasPrefix(strings.ToLower(key)+".", strings.ToLower(PluginPath)+".") || !json.Valid([]byte(word)) {
+		return false
+	}
+	i := indexOfOwn(key[strings.LastIndex(key, ".")+1:])
+	text, _ := json.Marshal(word) // a string always encodes
+	return i < 0 || ownSettings[i].read(&Settings{}, text) != nil
 }
 
 // suggest names the setting that key is a slip or a shortening of, or else all.

@@ -2,13 +2,13 @@
 package settings
 
 import (
-	"errors"
 	"fmt"
 	"math"
 	"time"
 
 	"github.com/ipfs/kubo/config"
 
+	"herald/configschema"
 	"herald/provider"
 	"herald/provider/kad"
 )
@@ -31,26 +31,61 @@ type Settings struct {
 	SendTimeout    time.Duration
 	// BatchIPNS replaces Kubo's IPNS republisher.
 	BatchIPNS bool
-
-	// Ignored names those of Herald's settings that are set but have no effect.
-	Ignored []string
 }
 
 // Load returns the settings, or every problem with them.
 func Load(cfg *config.Config) (Settings, error) {
-	if err := config.ValidateProvideConfig(&cfg.Provide); err != nil {
-		return Settings{}, err
+	s, problems := Check(cfg)
+	return s, problems.Err()
+}
+
+// Check is Load with the warnings. `routing check` and the daemon both run it.
+func Check(cfg *config.Config) (s Settings, problems configschema.Problems) {
+	section := cfg.Provide
+	if err := config.ValidateProvideConfig(&section); err != nil {
+		problems = append(problems, configschema.Problem{Severity: configschema.Error, Path: "Provide", Cause: err.Error()})
+		section = config.Provide{} // so that Herald's own settings are checked too
 	}
-	s := fromProvide(cfg.Provide)
-	given, err := s.readOwn(cfg.Plugins.Plugins[PluginName].Config)
-	if !s.Sweep {
-		s.Ignored, s.BatchIPNS = given, false
-		return s, err
+	s = fromProvide(section)
+	given, own := s.readOwn(cfg.Plugins.Plugins[PluginName].Config)
+	problems = append(problems, own...)
+	if s.Sweep {
+		return s, append(problems, s.fitWorkers(section.DHT)...)
 	}
-	if workersErr := s.Provider.Workers.Validate(s.Provider.Interval > 0); workersErr != nil {
-		err = errors.Join(err, fmt.Errorf("check Provide.DHT.MaxWorkers, DedicatedPeriodicWorkers and DedicatedBurstWorkers: %w", workersErr))
+	s.BatchIPNS = false
+	for _, name := range given {
+		problems = append(problems, configschema.Problem{
+			Severity: configschema.Warning, Path: ownPath,
+			Cause: name + " has no effect unless Provide.Enabled and Provide.DHT.SweepEnabled are true",
+		})
 	}
-	return s, err
+	return s, problems
+}
+
+// fitWorkers shrinks the dedicated workers until each kind of work is left one.
+// Those that the operator did not set give way first, and without a warning.
+func (s *Settings) fitWorkers(dht config.ProvideDHT) (problems configschema.Problems) {
+	w := &s.Provider.Workers
+	asked, periodicSet, burstSet := *w, !dht.DedicatedPeriodicWorkers.IsDefault(), !dht.DedicatedBurstWorkers.IsDefault()
+	w.Periodic = min(w.Periodic, w.Max-1)
+	if s.Provider.Interval > 0 {
+		w.Burst = min(w.Burst, w.Max-1)
+	}
+	w.Burst = min(w.Burst, w.Max)
+	if periodicSet && !burstSet {
+		w.Burst = min(w.Burst, w.Max-w.Periodic)
+	} else {
+		w.Periodic = min(w.Periodic, w.Max-w.Burst)
+	}
+	if periodicSet && w.Periodic != asked.Periodic || burstSet && w.Burst != asked.Burst {
+		problems = append(problems, configschema.Problem{
+			Severity: configschema.Warning, Path: "Provide.DHT.MaxWorkers",
+			Cause: fmt.Sprintf("is %d, too few for %d periodic and %d burst workers, so only %d and %d are dedicated",
+				w.Max, asked.Periodic, asked.Burst, w.Periodic, w.Burst),
+			Mend: "raise it, or lower DedicatedPeriodicWorkers and DedicatedBurstWorkers",
+		})
+	}
+	return problems
 }
 
 // fromProvide takes a section that Kubo has validated.

@@ -2,6 +2,7 @@ package settings
 
 import (
 	"encoding/json"
+	"fmt"
 	"testing"
 	"time"
 
@@ -13,10 +14,14 @@ import (
 )
 
 func load(t *testing.T, provide, own string) (Settings, error) {
+	return Load(configOf(t, provide, own))
+}
+
+func configOf(t *testing.T, provide, own string) *config.Config {
 	var cfg config.Config
 	text := `{"Provide":` + provide + `,"Plugins":{"Plugins":{"herald":{"Config":` + own + `}}}}`
 	require.NoError(t, json.Unmarshal([]byte(text), &cfg))
-	return Load(&cfg)
+	return &cfg
 }
 
 func TestDefaults(t *testing.T) {
@@ -61,7 +66,6 @@ func TestRefusals(t *testing.T) {
 		{`{}`, `{"MaxUploadBytesPerSecond":1.5}`, "whole number"},
 		{`{}`, `{"MaxUploadBytesPerSecond":1e30}`, "whole number"},
 		{`{}`, `"fast"`, "must be a JSON object"},
-		{`{"DHT":{"MaxWorkers":2}}`, `null`, "Provide.DHT.MaxWorkers"},
 		{`{"Strategy":"pined"}`, `null`, "Provide.Strategy"},
 	} {
 		_, err := load(t, c.provide, c.own)
@@ -70,16 +74,37 @@ func TestRefusals(t *testing.T) {
 }
 
 func TestAllProblemsAreListed(t *testing.T) {
-	_, err := load(t, `{"DHT":{"MaxWorkers":1}}`, `{"A":1,"MaxDialsPerSecond":true}`)
+	_, err := load(t, `{"DHT":{"MaxWorkers":0}}`, `{"A":1,"MaxDialsPerSecond":true}`)
 	for _, want := range []string{"Config.A:", "Config.MaxDialsPerSecond:", "MaxWorkers"} {
 		require.ErrorContains(t, err, want)
 	}
 }
 
 func TestLegacyProviderHasNoDedicatedWorkers(t *testing.T) {
-	s, err := load(t, `{"DHT":{"SweepEnabled":false,"MaxWorkers":1}}`, `{"MaxDialsPerSecond":5}`)
-	require.NoError(t, err)
+	s, problems := Check(configOf(t, `{"DHT":{"SweepEnabled":false,"MaxWorkers":1}}`, `{"MaxDialsPerSecond":5}`))
+	require.NoError(t, problems.Err())
 	require.True(t, s.Enabled)
 	require.False(t, s.Sweep)
-	require.Equal(t, []string{"Plugins.Plugins.herald.Config.MaxDialsPerSecond"}, s.Ignored)
+	require.Len(t, problems, 1)
+	require.Contains(t, problems[0].Cause, "MaxDialsPerSecond has no effect")
+}
+
+func TestDedicatedWorkersShrinkToFit(t *testing.T) {
+	counts := []string{"null", "0", "1", "2", "5"}
+	for most := 1; most <= 6; most++ {
+		for _, periodic := range counts {
+			for _, burst := range counts {
+				section := fmt.Sprintf(`{"DHT":{"MaxWorkers":%d,"DedicatedPeriodicWorkers":%s,"DedicatedBurstWorkers":%s}}`, most, periodic, burst)
+				s, problems := Check(configOf(t, section, `null`))
+				w := s.Provider.Workers
+				require.NoError(t, problems.Err(), section)
+				require.NoError(t, w.Validate(true), section)
+				require.Equal(t, most, w.Max)
+				overruled := periodic != "null" && periodic != fmt.Sprint(w.Periodic) || burst != "null" && burst != fmt.Sprint(w.Burst)
+				require.Equal(t, overruled, len(problems) > 0, section)
+			}
+		}
+	}
+	s, _ := load(t, `{"DHT":{"MaxWorkers":2}}`, `null`)
+	require.Equal(t, provider.Workers{Max: 2, Periodic: 1, Burst: 1}, s.Provider.Workers)
 }

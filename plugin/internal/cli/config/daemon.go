@@ -4,14 +4,15 @@ import (
 	"fmt"
 	"maps"
 	"os"
-	"strings"
 	"sync/atomic"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	"github.com/ipfs/kubo/core/commands/cmdenv"
 	"github.com/ipfs/kubo/repo/fsrepo"
 
+	"herald/configschema"
 	"herald/internal/configfile"
+	"herald/plugin/internal/cli/format"
 	"herald/plugin/internal/cli/middleware"
 	"herald/plugin/internal/kubocompat"
 	"herald/plugin/internal/routingconfig"
@@ -20,7 +21,7 @@ import (
 // inDaemon tells that this process is the daemon, whose repo is open already.
 var inDaemon atomic.Bool
 
-// GuardDaemon refuses a bad Routing section before Kubo decodes it, which can
+// GuardDaemon refuses a bad config before Kubo decodes it, which can
 // panic, and before Kubo fetches AutoConf, which opens a socket.
 func GuardDaemon(next cmds.Function) cmds.Function {
 	return func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
@@ -42,11 +43,11 @@ func GuardDaemon(next cmds.Function) cmds.Function {
 		if err != nil {
 			return err
 		}
-		if err := problems.Err(); err != nil {
-			return err
+		if problems.Err() != nil {
+			return refusal(problems)
 		}
 		for _, p := range problems {
-			fmt.Fprintln(os.Stderr, p)
+			fmt.Fprintln(os.Stderr, format.WrapFor(os.Stderr, p.String()))
 		}
 		req.Options["routing"] = plan.Type
 
@@ -55,12 +56,15 @@ func GuardDaemon(next cmds.Function) cmds.Function {
 			return err
 		}
 		defer func() { _ = release() }()
-		err = next(req, res, env)
-		if err != nil && strings.HasPrefix(err.Error(), "deprecated configuration detected") {
-			return fmt.Errorf("%w\n`ipfs routing migrate` mends it", err)
-		}
-		return err
+		return next(req, res, env)
 	}
+}
+
+func refusal(problems configschema.Problems) error {
+	if format.IsTerminal(os.Stderr) {
+		return format.WrapError(problems.Err())
+	}
+	return problems.Err()
 }
 
 // initForDaemon does `daemon --init` by way of `ipfs init`, so that there is a
@@ -82,7 +86,7 @@ func initForDaemon(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environ
 		// Now, since a second try would find the repo made and ignore the mended file.
 		override, _ := req.Options["routing"].(string)
 		if _, problems := routingconfig.Check(text, root, override); problems.Err() != nil {
-			return problems.Err()
+			return refusal(problems)
 		}
 		initReq.Files = kubocompat.OneFile(text)
 	}

@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
+	"strings"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	corecommands "github.com/ipfs/kubo/core/commands"
@@ -19,6 +21,7 @@ import (
 	"herald/plugin/internal/cli/middleware"
 	"herald/plugin/internal/kubocompat"
 	"herald/plugin/internal/routingconfig"
+	"herald/plugin/internal/settings"
 )
 
 // These run a command with the repo open, whatever its Routing section holds.
@@ -92,8 +95,11 @@ type configReply struct {
 
 func getOrSet(c repoCall) error {
 	args := c.req.Arguments
-	if expand, _ := c.req.Options["expand-auto"].(bool); len(args) != 2 || expand || !routingconfig.IsRoutingKey(args[0]) {
+	if expand, _ := c.req.Options["expand-auto"].(bool); len(args) != 2 || expand {
 		return c.runNext()
+	}
+	if !routingconfig.IsRoutingKey(args[0]) {
+		return setOutsideRouting(c)
 	}
 	key, text := args[0], args[1]
 	isJSON, _ := c.req.Options["json"].(bool)
@@ -120,6 +126,37 @@ func getOrSet(c repoCall) error {
 		return err
 	}
 	return cmds.EmitOnce(c.res, reply)
+}
+
+// setOutsideRouting leaves the change to Kubo, and adds to its reply the problems
+// of the section that was changed.
+func setOutsideRouting(c repoCall) error {
+	key, word := c.req.Arguments[0], c.req.Arguments[1]
+	if isBool, _ := c.req.Options["bool"].(bool); !isBool && settings.MeansJSON(key, word) {
+		c.req.Options["json"] = true
+	}
+	section, _, _ := strings.Cut(key, ".")
+	c.res = problemsEmitter{c.res, c.repo.Path(), section}
+	return c.runNext()
+}
+
+type problemsEmitter struct {
+	cmds.ResponseEmitter
+	root, section string
+}
+
+func (e problemsEmitter) Emit(reply any) error {
+	single, _ := reply.(cmds.Single)
+	field, ok := single.Value.(*corecommands.ConfigField)
+	if !ok {
+		return e.ResponseEmitter.Emit(reply)
+	}
+	_, problems, _ := routingconfig.CheckRepo(e.root, "") // the change is made, whatever happens here
+	problems = slices.DeleteFunc(problems, func(p configschema.Problem) bool {
+		section, _, _ := strings.Cut(p.Path, ".")
+		return !strings.EqualFold(section, e.section)
+	})
+	return cmds.EmitOnce(e.ResponseEmitter, &configReply{Key: field.Key, Value: field.Value, Problems: problems})
 }
 
 func replaceConfig(c repoCall) error {
@@ -195,13 +232,13 @@ func warnOfRepo(root string) error {
 }
 
 // printAsWarnings suits a config that is being built step by step.
-func printAsWarnings(w io.Writer, problems configschema.Problems) {
+func printAsWarnings(w *os.File, problems configschema.Problems) {
 	for _, p := range problems {
 		p.Severity = configschema.Warning
-		fmt.Fprintln(w, p)
+		fmt.Fprintln(w, format.WrapFor(w, p.String()))
 	}
 	if count := len(problems.Only(configschema.Error)); count > 0 {
-		fmt.Fprintf(w, "The change is saved, but the daemon will refuse to start: %s to mend first.\n", format.Counted(count, "problem"))
+		fmt.Fprintln(w, format.WrapFor(w, "The change is saved, but the daemon will refuse to start: "+format.Counted(count, "problem")+" to mend first."))
 	}
 }
 

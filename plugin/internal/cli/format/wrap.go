@@ -1,6 +1,7 @@
 package format
 
 import (
+	"os"
 	"strings"
 	"unicode/utf8"
 )
@@ -74,4 +75,19 @@ func (e wrappedError) Unwrap() error { return e.error }
 func (e wrappedError) Error() string {
 	const lead = "Error: "
 	return strings.TrimSpace(strings.TrimPrefix(Wrap(lead+e.error.Error()), strings.TrimSpace(lead)))
+}
+
+// WrapFor wraps text that goes to a terminal. In a log or a pipe a message stays
+// on one line, for those who search it.
+func WrapFor(file *os.File, text string) string {
+	if !IsTerminal(file) {
+		return text
+	}
+	return Wrap(text)
+}
+
+// IsTerminal tells whether a person is likely to be reading the file.
+func IsTerminal(file *os.File) bool {
+	info, err := file.Stat()
+	return err == nil && info.Mode()&os.ModeCharDevice != 0
 }

@@ -11,6 +11,7 @@ import (
 
 	"herald/configschema"
 	"herald/migrations"
+	"herald/plugin/internal/cli/format"
 	"herald/plugin/internal/routingconfig"
 )
 
@@ -67,7 +68,7 @@ the changes at its next start.
 		},
 		Type: migrateReport{},
 		Encoders: cmds.EncoderMap{cmds.Text: cmds.MakeTypedEncoder(func(_ *cmds.Request, w io.Writer, report *migrateReport) error {
-			_, err := io.WriteString(w, report.text())
+			_, err := io.WriteString(w, format.Wrap(report.text()))
 			return err
 		})},
 	}

@@ -10,6 +10,7 @@ import (
 	cmds "github.com/ipfs/go-ipfs-cmds"
 
 	"herald/configschema"
+	"herald/plugin/internal/cli/format"
 	"herald/plugin/internal/kubocompat"
 )
 
@@ -52,7 +53,7 @@ A router's defaults are shown where it first appears. Secrets are hidden.
 				return err
 			}
 			if plan == nil {
-				return problems.Err()
+				return format.WrapError(problems.Err())
 			}
 			return cmds.EmitOnce(res, newRoutingTree(plan))
 		},
@@ -165,10 +166,9 @@ func (c treeChild) options() string {
 }
 
 func (d *treeDrawing) wrap(margin string, words []string) {
-	const columns = 80
 	for len(words) > 0 {
 		line := margin + words[0]
-		for words = words[1:]; len(words) > 0 && utf8.RuneCountInString(line+" "+words[0]) <= columns; words = words[1:] {
+		for words = words[1:]; len(words) > 0 && utf8.RuneCountInString(line+" "+words[0]) <= format.Columns; words = words[1:] {
 			line += " " + words[0]
 		}
 		fmt.Fprintln(&d.text, line)
