@@ -77,6 +77,7 @@ func encloseExcerpt(text []byte) []byte {
 type loader struct {
 	options Options
 	node    Node
+	whole   bool      // the text is a whole config
 	routers []*Router // in the order of the file
 	byName  map[string]*Router
 	current *Router // whose parameters are being read
@@ -91,7 +92,7 @@ type loader struct {
 
 func (l *loader) document(root *jsondoc.Value) *Plan {
 	l.node = Node{Config: &config.Config{}, PrivateSwarm: l.options.PrivateSwarm}
-	if !isWholeConfig(root) {
+	if l.whole = isWholeConfig(root); !l.whole {
 		root.Delete("$schema")
 		return l.section(root)
 	}

@@ -27,7 +27,7 @@ func settingFields() []Field {
 		{Name: "AcceleratedDHTClient", Kind: Bool, Doc: `Crawl the whole DHT. Not with "custom", where each dht router has this setting.`},
 		{Name: "LoopbackAddressesOnLanDHT", Kind: Bool, Doc: "Allow loopback addresses on the LAN DHT."},
 		{Name: "IgnoreProviders", Kind: List, Doc: "Peer IDs whose provider records are ignored.", Item: &Field{Validate: checkPeerID}},
-		{Name: "DelegatedRouters", Kind: List, Doc: `URLs of HTTP routers for the built-in types, or "auto".`, Item: &Field{Validate: checkDelegated}},
+		{Name: "DelegatedRouters", Kind: List, Doc: `URLs of HTTP routers for the built-in types, or "auto".`},
 	}
 }
 
@@ -62,21 +62,32 @@ func checkPeerID(text string) error {
 	return nil
 }
 
-func checkDelegated(text string) error {
-	if text == config.AutoPlaceholder {
-		return nil
+// checkDelegated only warns, since Kubo starts with any text there.
+func (l *loader) checkDelegated(settings Params) {
+	for i, text := range settings.Strings("DelegatedRouters") {
+		if err := checkURL(text); err != nil && text != config.AutoPlaceholder {
+			l.warn(fmt.Sprintf("%s[%d]", settings.Path("DelegatedRouters"), i), err.Error(), "no look-up can use it")
+		}
 	}
-	return checkURL(text)
 }
 
 func (l *loader) section(section *jsondoc.Value) *Plan {
 	if !section.Is(jsondoc.Null) && !l.expect("Routing", section, jsondoc.Object, Field{}) {
 		return nil
 	}
-	found := l.match("Routing", section, sectionFields())
+	gathered := l.gather("Routing", section, sectionFields())
+	found := gathered.known
 	settings := l.read("Routing", found, settingFields())
 	plan := &Plan{Type: l.routingType(settings), Node: l.node}
 	l.keepSettings(plan.Type, settings)
+	l.checkDelegated(settings)
+
+	// Stock starts in spite of a stray key, which does no harm under a built-in type.
+	l.dormant = l.whole && !plan.Custom()
+	for _, m := range gathered.unknown {
+		l.unknownKey("Routing", m.Key, sectionFields())
+	}
+	l.dormant = false
 
 	routers, methods := found["Routers"].value, found["Methods"].value
 	switch {

@@ -7,9 +7,10 @@ test_description="Bad settings stop the daemon, and never ipfs config"
 
 own=Plugins.Plugins.herald.Config
 
-# refused TEXT: the daemon exits with TEXT, before it listens.
+# refused TEXT: the daemon exits with TEXT, before it listens, and routing check fails too.
 refused() {
-	test_expect_code 1 timeout 30 ipfs daemon >out 2>err &&
+	test_expect_code 1 ipfs routing check &&
+		test_expect_code 1 timeout 30 ipfs daemon >out 2>err &&
 		grep -F "$1" err && ! grep -e "listening" -e "goroutine " out err
 }
 
@@ -26,15 +27,41 @@ test_expect_success "offline commands still work, and ipfs config mends it" '
 	launch_daemon && kill_daemon
 '
 
-test_expect_success "a number given as text is refused" '
-	ipfs config $own.MaxUploadBytesPerSecond 1000 &&
-	refused "must be a number" &&
-	ipfs config --json $own.MaxUploadBytesPerSecond 1000
+test_expect_success "settings given without --json are converted" '
+	ipfs config $own.MaxUploadBytesPerSecond 1000 && ipfs config $own.batchipns false &&
+	ipfs config Plugins.Plugins.herald.Disabled false &&
+	json_is ". == {MaxDialPerSecond: null, MaxDialsPerSecond: 10, MaxUploadBytesPerSecond: 1000, batchipns: false}" ipfs config $own &&
+	ipfs routing check
 '
 
-test_expect_success "more dedicated workers than workers are refused" '
+test_expect_success "a bad value gets a warning when it is set, and a refusal that starts with its cause" '
+	ipfs config $own.MaxUploadBytesPerSecond fast 2>warned && grep "will refuse to start" warned &&
+	refused "must be a number" && head -n 1 err | grep "^Error: $own.MaxUploadBytesPerSecond: must be" &&
+	launch_daemon --offline && kill_daemon &&
+	ipfs config $own.MaxUploadBytesPerSecond 1000
+'
+
+test_expect_success "a plugin name with a capital gets a warning" '
+	ipfs config --json Plugins.Plugins.Herald.Disabled true 2>warned && grep "warning: Plugins.Plugins.Herald" warned &&
+	ipfs routing check | grep "warning: Plugins.Plugins.Herald" &&
+	edit_config "del(.Plugins.Plugins.Herald)"
+'
+
+test_expect_success "a republish period out of range is refused" '
+	ipfs config Ipns.RepublishPeriod 10s && refused "Error: Ipns.RepublishPeriod" &&
+	ipfs config Ipns.RepublishPeriod ""
+'
+
+test_expect_success "dedicated workers that are not set shrink to fit" '
 	ipfs config --json Provide.DHT.MaxWorkers 2 &&
-	refused "Provide.DHT.MaxWorkers"
+	launch_daemon --routing=none && kill_daemon &&
+	launch_daemon && stat_is ".workers | .max == 2 and .dedicated_periodic == 1 and .dedicated_burst == 1" && kill_daemon
+'
+
+test_expect_success "those that are set are refused, but only where stock refuses them" '
+	ipfs config --json Provide.DHT.DedicatedBurstWorkers 3 &&
+	refused "Provide.DHT.MaxWorkers" &&
+	launch_daemon --routing=none && kill_daemon
 '
 
 test_expect_success "the legacy provider says which settings it does not use" '

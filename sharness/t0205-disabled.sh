@@ -5,13 +5,18 @@ test_description="With the plugin disabled the binary is stock Kubo"
 . "$(dirname "$0")/lib/provide.sh"
 . "$(dirname "$0")/lib/test-lib.sh"
 
-test_expect_success "Herald creates no keystore of stock's" '
-	start_swarm -servers 5 && init_node && join_swarm && launch_daemon &&
+test_expect_success "Herald names itself, creates no keystore of stock's, and deletes an old Kubo's" '
+	start_swarm -servers 5 && init_node && join_swarm &&
+	ipfs diag datastore put /provider/keystore/old/1 key &&
+	GOLOG_LOG_LEVEL=herald=info launch_daemon && wait_for grep -q "deleted 1 entries" node.log &&
 	swarm wait "$(put_block herald)" &&
+	grep "^Herald version: " node.log && ipfs version --all >version && ! grep daemon version &&
+	curl -fsS "http://127.0.0.1:$(cut -d/ -f5 node/api)/debug/metrics/prometheus" | grep "^herald_build_info{.*} 1" &&
 	ipfs provide stat --enc=json | jq -c "[paths]" >herald.fields &&
 	ipfs provide stat --all | cut -d: -f1 >herald.labels &&
 	kill_daemon &&
-	test ! -e node/provider-keystore
+	test ! -e node/provider-keystore &&
+	test "$(ipfs diag datastore count /provider/keystore/old)" = 0
 '
 
 test_expect_success "help is stock once the plugin is disabled" '
@@ -26,6 +31,15 @@ test_expect_success "stock sweeps, and ignores our settings" '
 	launch_daemon &&
 	test_must_fail ipfs routing reprovide 2>err && grep "not available with the sweep provider" err &&
 	swarm wait -coverage 0 "$(put_block stock)"
+'
+
+test_expect_success "our CLI says that this daemon is not Herald" '
+	set_plugin on &&
+	ipfs version --all | grep "daemon is not Herald" &&
+	for command in "provide wait" "provide stat --map" "stats provide --router=wan" "routing stat" "name stat"; do
+		test_must_fail ipfs $command 2>err && grep "daemon is not Herald" err || return
+	done &&
+	ipfs provide stat && set_plugin off
 '
 
 test_expect_success "our stats have the fields and labels of stock's" '

@@ -44,6 +44,32 @@ test_expect_success "--routing decides whether the routers matter" '
 	daemon_refuses --routing=custom && has_all err "a -> b -> a"
 '
 
+test_expect_success "an offline daemon starts with an unfinished section, and any daemon with a stray key" '
+	use_sample office-lan "del(.Methods.provide)" &&
+	launch_daemon --offline && kill_daemon && has_all node.log "warning: Routing.Methods.provide" &&
+	edit_config ".Routing = {Type: \"dht\", Stray: 1, DelegatedRouters: [\"no-url\"]}" &&
+	launch_daemon && kill_daemon && has_all node.log "warning: Routing.Stray" "warning: Routing.DelegatedRouters[0]"
+'
+
+test_expect_success "check and migrate fit 80 columns" '
+	use_sample old-reframe "$cycle" &&
+	test_must_fail ipfs routing check >out && ipfs routing migrate >>out &&
+	has_all out "Left to mend" && ! grep -E "^.{81}" out
+'
+
+test_expect_success "--for-stock fails for a config that stock refuses, and passes one that it takes" '
+	edit_config ".Routing = {Type: \"dht\"}" && ipfs routing check --for-stock &&
+	use_sample office-lan ".Routers.kept = {Type: \"cache\", Parameters: {Router: \"office\"}} | .Methods[\"find-peers\"].RouterName = \"kept\"" &&
+	ipfs routing check &&
+	test_expect_code 1 ipfs routing check --for-stock >out && has_all out "error: Routing.Routers.kept.Type" &&
+	set_plugin off && test_expect_code 1 timeout 30 ipfs daemon 2>err && has_all err "unknown router type" && set_plugin on
+'
+
+test_expect_success "a replication interval above the republish period is reported" '
+	use_sample office-lan ".Routers.office.Parameters.RecordReplicationInterval = \"5h\"" &&
+	ipfs routing check >out && has_all out "warning: Routing.Routers.office.Parameters.RecordReplicationInterval" Ipns.RepublishPeriod
+'
+
 test_expect_success "letter case does not matter, and Parameters may be left out" '
 	use_sample office-lan ".Type = \"Custom\" | .Routers.office.Type = \"DHT\" | .Routers.off = {type: \"None\"}
 		| .Methods[\"put-ipns\"] = {routername: \"off\"}" &&

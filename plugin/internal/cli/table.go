@@ -65,7 +65,6 @@ func wrappings() []wrapping {
 		{middleware.OnTree(routing.CheckVersion), on("version check")},
 		{middleware.OnTree(routing.QueryDHT), on("dht query")},
 		{middleware.OnTree(routing.StatDHTs), on("stats dht")},
-		{middleware.OnTree(provide.StatFirstLAN), statCommands},
 		{middleware.OnTree(routing.RefuseIfSwitchedOff), statCommands},
 		{middleware.OnTree(routing.RefuseIfSwitchedOff), on("routing provide", "routing reprovide", "provide once", "provide wait", "provide status")},
 		{middleware.OnTree(routing.ProvideWithoutPeers), on("routing provide", "provide once")},
@@ -79,6 +78,7 @@ func wrappings() []wrapping {
 		{provide.Reprovide, on("routing reprovide")},
 		{provide.Stat, statCommands},
 
+		{routing.TakeDHTAsWAN, on("stats dht")},
 		{addHeraldVersion, on("version")},
 		{keepHerald, on("update install", "update revert")},
 	}

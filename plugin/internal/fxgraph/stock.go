@@ -98,6 +98,13 @@ func takeOverFromStock(lifecycle fx.Lifecycle, n *online.Node, p *provider.Provi
 			}
 			return err
 		})
+		hooks.Retry(ctx, "deleting an old Kubo's provider keystore", func() error {
+			deleted, err := takeOver.Keystore.PurgeOld(ctx, takeOver.Repo)
+			if deleted > 0 {
+				log.Infof("deleted %d entries of an old Kubo's provider keystore", deleted)
+			}
+			return err
+		})
 		if size := takeOver.Keystore.Size(); size > 0 && ctx.Err() == nil {
 			// Kubo's own notices go to the output too: the log shows only errors.
 			fmt.Printf("Herald no longer needs stock Kubo's provider keystore, which takes %s. To reclaim that, delete %s\n",

@@ -11,6 +11,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"go.uber.org/fx"
 
+	ipfs "github.com/ipfs/kubo"
+	"herald/internal/version"
 	"herald/plugin/internal/fxgraph"
 	"herald/plugin/internal/stockcount"
 	"herald/routers"
@@ -21,6 +23,7 @@ var log = logging.Logger("herald")
 // Kubo's endpoint serves the default registry, which all nodes of a process share.
 var (
 	providerSeat = &seat{registry: prometheus.DefaultRegisterer}
+	buildSeat    = &seat{registry: prometheus.DefaultRegisterer}
 	routerSeat   = &seat{registry: prometheus.DefaultRegisterer}
 )
 
@@ -34,6 +37,7 @@ type sources struct {
 // Option exports a node's figures while it runs.
 func Option() fx.Option {
 	return fx.Invoke(func(lifecycle fx.Lifecycle, in sources) {
+		buildSeat.holdWhileRunning(lifecycle, newBuildInfo())
 		if running, ok := in.Provider.(*fxgraph.Provider); ok {
 			providerSeat.holdWhileRunning(lifecycle, newProviderCollector(running.Provider))
 		}
@@ -43,6 +47,15 @@ func Option() fx.Option {
 			routerSeat.holdWhileRunning(lifecycle, routerCollector{in.Counts})
 		}
 	})
+}
+
+func newBuildInfo() prometheus.Collector {
+	info := prometheus.NewGauge(prometheus.GaugeOpts{
+		Name: "herald_build_info", Help: "1, with the versions of Herald and of its Kubo.",
+		ConstLabels: prometheus.Labels{"version": version.Herald, "kubo_version": ipfs.CurrentVersionNumber},
+	})
+	info.Set(1)
+	return info
 }
 
 // seat registers one of several collectors of the same metrics: the one that

@@ -3,6 +3,7 @@ package provide
 import (
 	"fmt"
 	"io"
+	"os"
 
 	"herald/plugin/internal/cli/format"
 	"herald/provider"
@@ -56,7 +57,7 @@ func writeProblems(w io.Writer, problems []problem) error {
 			problemStore:       "the provider cannot use its datastore",
 			problemWalk:        "the last walk of Provide.Strategy failed",
 		}[p.Kind]
-		line := format.Printable(fmt.Sprintf("Warning: %s: %s", subject, p.Message))
+		line := format.WrapFor(os.Stdout, format.Printable(fmt.Sprintf("Warning: %s: %s", subject, p.Message)))
 		if i == 0 {
 			line = "\n" + line
 		}

@@ -9,7 +9,9 @@ import (
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	"github.com/libp2p/go-libp2p-kad-dht/provider/stats"
 
+	"herald/plugin/internal/fxgraph"
 	"herald/plugin/internal/kubocompat"
+	"herald/provider"
 )
 
 // provideStats has the name (XML shows it) and fields of stock's unexported type.
@@ -18,7 +20,8 @@ type provideStats struct {
 	Legacy *boxoprovider.ReproviderStats
 	FullRT bool
 
-	// Router and Map are set on request, and Problems when there are any.
+	// Router is set unless the figures are those of the first destination, or of
+	// --lan. Map is set on request, and Problems when there are any.
 	Router   string       `json:",omitempty" xml:",omitempty"`
 	Map      *keyspaceMap `json:",omitempty" xml:",omitempty"`
 	Problems []problem    `json:",omitempty" xml:",omitempty"`
@@ -39,22 +42,62 @@ func ExtendStatReply(command *cmds.Command) {
 		if !ours {
 			return stockText(req)(w).Encode(value)
 		}
-		return out.write(req, w, func() error { return stockText(req)(w).Encode(kubocompat.AsStockReply(stockType, *out)) })
+		return out.write(req, w, func(part provideStats) error {
+			options := req
+			if part.Sweep == nil && out.Sweep != nil {
+				options = &cmds.Request{}
+			}
+			return stockText(options)(w).Encode(kubocompat.AsStockReply(stockType, part))
+		})
 	})
 }
 
 func stat(c call) error {
 	reports := c.provider.Reports()
-	shown, err := chooseReport(c.Req, reports)
+	shown, err := c.chooseReport(reports)
 	if err != nil {
 		return err
 	}
 	shown.Stats.Workers.MaxProvideConnsPerWorker = c.settings.ConnsPerWorker
 	out := &provideStats{Sweep: &shown.Stats}
-	out.Router, _ = c.Req.Options[routerOption].(string)
+	named, _ := c.Req.Options[routerOption].(string)
+	if lan, _ := c.Req.Options[lanOption].(bool); named != "" || !lan && shown.Name != reports[0].Name {
+		out.Router = shown.Name
+	}
+	if tree, custom := fxgraph.Tree(c.Node); custom && len(tree.DHTs()) == 0 {
+		out.Legacy = legacyFigures(shown)
+	}
 	out.Problems = problemsOf(reports, c.provider.Health(), out.Router)
 	if drawn, _ := c.Req.Options[mapOption].(bool); drawn {
 		out.Router, out.Map = shown.Name, newKeyspaceMap(shown, time.Now())
 	}
 	return c.Res.Emit(out)
+}
+
+func (o provideStats) withoutLegacy() provideStats {
+	if o.Sweep != nil {
+		o.Legacy = nil
+	}
+	return o
+}
+
+// legacyFigures serves the scripts of nodes without a DHT, on which stock runs the
+// legacy provider. Its one batch is here a whole cycle of regions.
+func legacyFigures(report provider.Report) *boxoprovider.ReproviderStats {
+	past, schedule := report.Stats.Operations.Past, report.Stats.Schedule
+	figures := &boxoprovider.ReproviderStats{
+		TotalReprovides:   uint64(past.KeysProvided),
+		ReprovideInterval: report.Stats.Timing.ReprovidesInterval,
+	}
+	for _, region := range report.Regions {
+		if region.LastSwept.After(figures.LastRun) {
+			figures.LastRun = region.LastSwept
+		}
+	}
+	if past.AvgKeysPerReprovide > 0 {
+		figures.LastReprovideBatchSize = uint64(schedule.Keys)
+		figures.AvgReprovideDuration = time.Duration(float64(past.RegionReprovideDuration) / past.AvgKeysPerReprovide)
+		figures.LastReprovideDuration = figures.AvgReprovideDuration * time.Duration(schedule.Keys)
+	}
+	return figures
 }

@@ -4,18 +4,16 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"slices"
 	"strings"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
 
 	"herald/configschema"
-	"herald/plugin/internal/cli/middleware"
+	"herald/plugin/internal/cli/format"
 	"herald/plugin/internal/fxgraph"
 	"herald/plugin/internal/online"
 	"herald/provider"
-	"herald/routers"
 )
 
 const (
@@ -30,7 +28,7 @@ var sectionOptions = []string{"all", "compact", "connectivity", "network", "sche
 // DeclareStatOptions adds --router and --map.
 func DeclareStatOptions(command *cmds.Command) {
 	command.Options = append(slices.Clone(command.Options),
-		cmds.StringOption(routerOption, "Show stats for this destination: wan, lan, or a name in Routing.Routers"),
+		cmds.StringOption(routerOption, "Show stats for this destination: wan, lan, dht, or a name in Routing.Routers"),
 		cmds.BoolOption(mapOption, "Draw the keyspace: how fresh each region is, and where the sweep is"),
 	)
 }
@@ -46,40 +44,58 @@ func refuseStatOptions(stock cmds.Function) cmds.Function {
 	}
 }
 
-func chooseReport(req *cmds.Request, reports []provider.Report) (provider.Report, error) {
+// chooseReport returns the destination that the options name, or else the first
+// mandatory one: on a node with only LAN peers, the WAN's queue never empties.
+func (c call) chooseReport(reports []provider.Report) (provider.Report, error) {
+	name, _ := c.Req.Options[routerOption].(string)
+	lan, _ := c.Req.Options[lanOption].(bool)
+	if lan && name != "" {
+		return provider.Report{}, errors.New("give --lan or --router, not both")
+	}
+	if lan {
+		name = online.LAN
+	}
+	tree, custom := fxgraph.Tree(c.Node)
+	if name == "" || name == online.DHT && !custom {
+		return reports[max(0, slices.IndexFunc(reports, func(r provider.Report) bool { return r.Mandatory }))], nil
+	}
+	if custom {
+		name = online.TreeDHT(tree, tree.DHTs(configschema.Provide), name)
+	}
 	var names []string
 	for _, report := range reports {
+		if report.Name == name {
+			return report, nil
+		}
 		names = append(names, report.Name)
 	}
-	name, _ := req.Options[routerOption].(string)
-	lan, _ := req.Options[lanOption].(bool)
-	switch {
-	case lan && name != "":
-		return provider.Report{}, errors.New("give --lan or --router, not both")
-	case lan && !slices.Contains(names, online.LAN):
+	if lan {
 		return provider.Report{}, errors.New("LAN stats only available for Sweep provider with Dual DHT")
-	case lan:
-		name = online.LAN
-	case name == "":
-		return reports[0], nil
-	}
-	if i := slices.Index(names, name); i >= 0 {
-		return reports[i], nil
 	}
 	return provider.Report{}, fmt.Errorf("no destination is named %q; this node announces to: %s", name, strings.Join(names, ", "))
 }
 
 // write puts the additions after stock's text, which the map replaces unless a
 // section was asked for.
-func (o *provideStats) write(req *cmds.Request, w io.Writer, writeStock func() error) error {
+func (o *provideStats) write(req *cmds.Request, w io.Writer, writeStock func(provideStats) error) error {
 	sections := slices.ContainsFunc(sectionOptions, func(name string) bool {
 		chosen, _ := req.Options[name].(bool)
 		return chosen
 	})
-	if o.Map == nil || sections {
-		if err := writeStock(); err != nil {
+	// Stock's encoder shows one of the two, and takes no options with Legacy.
+	all, _ := req.Options["all"].(bool)
+	if o.Legacy != nil && o.Sweep != nil && (all || !sections && o.Map == nil) {
+		if err := writeStock(provideStats{Legacy: o.Legacy}); err != nil {
 			return err
 		}
+	}
+	if o.Map == nil || sections {
+		if err := writeStock(o.withoutLegacy()); err != nil {
+			return err
+		}
+	}
+	if named, _ := req.Options[routerOption].(string); named == "" && o.Router != "" && o.Map == nil && !sections {
+		fmt.Fprintln(w, "Destination:", format.Printable(o.Router))
 	}
 	if o.Map != nil {
 		if sections {
@@ -90,19 +106,4 @@ func (o *provideStats) write(req *cmds.Request, w io.Writer, writeStock func() e
 		}
 	}
 	return writeProblems(w, o.Problems)
-}
-
-// StatFirstLAN reads `provide stat --lan` as naming the first LAN DHT.
-func StatFirstLAN(c middleware.Call, tree *routers.Tree) error {
-	dhts := tree.DHTs(configschema.Provide)
-	i := slices.IndexFunc(dhts, func(d routers.DHT) bool { return !d.Public })
-	_, sweeping := fxgraph.Running(c.Node)
-	_, named := c.Req.Options[routerOption]
-	if lan, _ := c.Req.Options[lanOption].(bool); lan && sweeping && !named && i >= 0 {
-		req := *c.Req
-		req.Options = maps.Clone(req.Options)
-		req.Options[lanOption], req.Options[routerOption] = false, dhts[i].Name
-		c.Req = &req
-	}
-	return c.Next()
 }

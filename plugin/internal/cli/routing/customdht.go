@@ -13,6 +13,7 @@ import (
 
 	"herald/plugin/internal/cli/middleware"
 	"herald/plugin/internal/kubocompat"
+	"herald/plugin/internal/online"
 	"herald/routers"
 )
 
@@ -82,8 +83,8 @@ func StatDHTs(c middleware.Call, tree *routers.Tree) error {
 	req.Arguments = []string{"wan"}
 	for _, name := range names {
 		i := slices.Index(known, name)
-		if kind := strings.TrimSuffix(name, "server"); i < 0 && (kind == "wan" || kind == "lan") {
-			i = slices.IndexFunc(dhts, func(d routers.DHT) bool { return d.Public == (kind == "wan") })
+		if kind := strings.TrimSuffix(name, "server"); i < 0 && slices.Contains([]string{online.WAN, online.LAN, online.DHT}, kind) {
+			i = slices.Index(known, online.TreeDHT(tree, dhts, kind))
 		}
 		if i < 0 {
 			return cmds.Errorf(cmds.ErrClient, "there is no DHT %q; this node has: %s", name, strings.Join(known, ", "))
@@ -94,6 +95,17 @@ func StatDHTs(c middleware.Call, tree *routers.Tree) error {
 		}
 	}
 	return nil
+}
+
+// TakeDHTAsWAN lets `stats dht` take the name that the built-in DHT has in
+// `routing stat`.
+func TakeDHTAsWAN(next cmds.Function) cmds.Function {
+	return func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
+		if i := slices.Index(req.Arguments, online.DHT); i >= 0 {
+			req.Arguments[i] = online.WAN
+		}
+		return next(req, res, env)
+	}
 }
 
 // renamingEmitter sets the Name of Kubo's unexported table type.

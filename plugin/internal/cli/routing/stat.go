@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"os"
 	"slices"
 	"strings"
 	"text/tabwriter"
@@ -16,6 +17,7 @@ import (
 
 	"herald/plugin/internal/cli/format"
 	"herald/plugin/internal/fxgraph"
+	"herald/plugin/internal/online"
 	"herald/plugin/internal/stockcount"
 	"herald/routers"
 )
@@ -66,10 +68,19 @@ func routingStat(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environme
 	}
 	var stats []routers.Stat
 	var counters map[string]map[string]int64
+	wanted := slices.Clone(req.Arguments)
 	if tree, custom := fxgraph.Tree(node); custom {
 		stats, counters = tree.Stats(), tree.Counters()
+		for i, name := range wanted {
+			wanted[i] = online.TreeDHT(tree, tree.DHTs(), name)
+		}
 	} else {
 		stats = stockcount.Of(node.Routing)
+		for i, name := range wanted {
+			if name == online.WAN || name == online.LAN {
+				wanted[i] = online.DHT
+			}
+		}
 	}
 	if len(stats) == 0 {
 		return errors.New("this node has no routers, as under Routing.Type=none")
@@ -81,7 +92,7 @@ func routingStat(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environme
 		if first {
 			known = append(known, stat.Router)
 		}
-		if len(req.Arguments) > 0 && !slices.Contains(req.Arguments, stat.Router) {
+		if len(wanted) > 0 && !slices.Contains(wanted, stat.Router) {
 			continue
 		}
 		out.Routers = append(out.Routers, stat)
@@ -91,7 +102,7 @@ func routingStat(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environme
 			}
 		}
 	}
-	for _, name := range req.Arguments {
+	for _, name := range wanted {
 		if !slices.Contains(known, name) {
 			return cmds.Errorf(cmds.ErrClient, "no router in use is named %q; this node has: %s", name, strings.Join(known, ", "))
 		}
@@ -120,7 +131,7 @@ func writeRoutingStats(_ *cmds.Request, w io.Writer, stats *routingStats) error 
 		}
 	}
 	if problems.Len() > 0 {
-		text.WriteString("\nLast errors:\n" + problems.String())
+		text.WriteString("\nLast errors:\n" + format.WrapFor(os.Stdout, problems.String()))
 	}
 	for i, counter := range stats.Counters {
 		if i == 0 || counter.Router != stats.Counters[i-1].Router {
