@@ -59,7 +59,7 @@ test_expect_success "check and migrate fit 80 columns" '
 
 test_expect_success "--for-stock fails for a config that stock refuses, and passes one that it takes" '
 	edit_config ".Routing = {Type: \"dht\"}" && ipfs routing check --for-stock &&
-	use_sample office-lan ".Routers.kept = {Type: \"cache\", Parameters: {Router: \"office\"}} | .Methods[\"find-peers\"].RouterName = \"kept\"" &&
+	use_sample office-lan ".Routers.kept = {Type: \"cache\", Parameters: {RouterName: \"office\"}} | .Methods[\"find-peers\"].RouterName = \"kept\"" &&
 	ipfs routing check &&
 	test_expect_code 1 ipfs routing check --for-stock >out && has_all out "error: Routing.Routers.kept.Type" &&
 	set_plugin off && test_expect_code 1 timeout 30 ipfs daemon 2>err && has_all err "unknown router type" && set_plugin on

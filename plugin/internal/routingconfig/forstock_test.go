@@ -33,7 +33,7 @@ func TestCheckForStock(t *testing.T) {
 		legacy + dht(`"Mode":"server","ProtocolPrefix":"/ipfs"`):                               "",
 		group("parallel", `"Timeout":"0s","Routers":[{"RouterName":"w","ExecuteAfter":"1s"}]`): "",
 
-		group("cache", `"Router":"w"`):                      `error: Routing.Routers.r.Type .*"cache"`,
+		group("cache", `"RouterName":"w"`):                  `error: Routing.Routers.r.Type .*"cache"`,
 		group("parallel", `"Routers":[{"Name":"w"}]`):       `error: .*Routers\[0\].*no router named ""`,
 		group("parallel", `"Routers":[{"RouterName":"r"}]`): "error: .*cycle",
 		custom(`"r":{"Type":"http"}`):                       "error: Routing .*cannot decode",

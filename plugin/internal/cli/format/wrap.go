@@ -4,6 +4,8 @@ import (
 	"os"
 	"strings"
 	"unicode/utf8"
+
+	"herald/configschema"
 )
 
 // Columns is the width that all output fits.
@@ -90,4 +92,21 @@ func WrapFor(file *os.File, text string) string {
 func IsTerminal(file *os.File) bool {
 	info, err := file.Stat()
 	return err == nil && info.Mode()&os.ModeCharDevice != 0
+}
+
+// Problem gives a problem of the config one line, or if that is too long, lines of
+// their own for its place, its cause and its mend.
+func Problem(margin string, p configschema.Problem) string {
+	if line := margin + Printable(p.String()); width(line) <= Columns {
+		return line
+	}
+	place := p
+	place.Cause, place.Mend = "", ""
+	lines := []string{margin + Printable(strings.TrimSpace(place.String()))}
+	for _, part := range []string{p.Cause, p.Mend} {
+		if part != "" {
+			lines = append(lines, margin+"  "+Printable(part))
+		}
+	}
+	return Wrap(strings.Join(lines, "\n"))
 }

@@ -94,7 +94,7 @@ func checkForStock(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environ
 func writeCheckReport(req *cmds.Request, w io.Writer, report *checkReport) error {
 	var text strings.Builder
 	for _, p := range report.Problems {
-		fmt.Fprintln(&text, format.Printable(p.String()))
+		fmt.Fprintln(&text, format.Problem("", p))
 	}
 	switch forStock, _ := req.Options[forStockOption].(bool); {
 	case !report.Valid:

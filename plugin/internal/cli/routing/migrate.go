@@ -145,7 +145,7 @@ func (r *migrateReport) text() string {
 		text.WriteString("\nLeft to mend by hand:\n")
 	}
 	for _, p := range r.Problems {
-		fmt.Fprintf(&text, "  %s\n", p)
+		fmt.Fprintln(&text, format.Problem("  ", p))
 	}
 	return text.String()
 }
