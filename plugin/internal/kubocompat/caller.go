@@ -20,7 +20,10 @@ import (
 // then drops the headers, and the trace propagator is the only hook that sees
 // them. Call it before Kubo builds its RPC handler.
 func NoteCallers() {
-	otel.SetTextMapPropagator(propagation.NewCompositeTextMapPropagator(otel.GetTextMapPropagator(), tokenNoter{}))
+	previous := otel.GetTextMapPropagator()
+	// The default propagator passes its calls to the first one set, which must not call it back.
+	otel.SetTextMapPropagator(propagation.NewCompositeTextMapPropagator())
+	otel.SetTextMapPropagator(propagation.NewCompositeTextMapPropagator(previous, tokenNoter{}))
 }
 
 type tokenKey struct{}
