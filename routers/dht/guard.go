@@ -61,6 +61,9 @@ func (r *router) mayFollow(info peer.AddrInfo) bool {
 	return inScope(nil, info) && r.mayContact(info)
 }
 
+// MayFollow is mayFollow for a client that must keep to the same filters.
+func (r *router) MayFollow(info peer.AddrInfo) bool { return r.mayFollow(info) }
+
 // inScope tells whether a connected peer is on the network, public or local, that
 // this DHT is for. Members are, by the operator's word.
 func (r *router) inScope(id peer.ID) bool {

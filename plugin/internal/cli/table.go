@@ -3,6 +3,7 @@ package cli
 import (
 	cmds "github.com/ipfs/go-ipfs-cmds"
 
+	"herald/plugin/internal/cli/check"
 	"herald/plugin/internal/cli/config"
 	"herald/plugin/internal/cli/middleware"
 	"herald/plugin/internal/cli/name"
@@ -22,6 +23,7 @@ type addition struct {
 var additions = []addition{
 	{"provide wait", provide.WaitCommand, middleware.Like("provide once")},
 	{"provide status", provide.StatusCommand, middleware.Like("provide once")},
+	{"provide check", check.Command, middleware.ReadsConfig},
 	{"name stat", name.StatCommand, middleware.Like("name publish")},
 	{"routing stat", routing.StatCommand, middleware.Like("routing findprovs")},
 	{"routing check", routing.CheckCommand, middleware.ReadsConfig},

@@ -199,3 +199,22 @@ func (l *leaf) provideAll(ctx context.Context, keys []multihash.Multihash) error
 	}
 	return ctx.Err()
 }
+
+// Leaf is a router without children.
+type Leaf struct {
+	Config *configschema.Router
+	// Router is not metered, and has no cache before it.
+	Router Router
+	// Mandatory tells whether announcements must reach it at present.
+	Mandatory bool
+}
+
+// Leaves returns the routers at which a method ends, unless it is switched off there.
+func (t *Tree) Leaves(method configschema.Method) (leaves []Leaf) {
+	for _, n := range t.nodes {
+		if _, off := n.router.(interface{ SwitchedOff() }); !off && len(n.children) == 0 && n.meters[method] != nil {
+			leaves = append(leaves, Leaf{Config: n.config, Router: n.router, Mandatory: method == configschema.Provide && t.mandatory(n)})
+		}
+	}
+	return leaves
+}

@@ -29,7 +29,7 @@ func wrapLine(line string) string {
 	margin := line[:len(line)-len(body)]
 	carried := margin + "  "
 	var lines []string
-	for _, word := range words(body, Columns-len(carried)) {
+	for _, word := range Words(body, Columns-len(carried)) {
 		switch last := len(lines) - 1; {
 		case last < 0:
 			lines = append(lines, margin+word)
@@ -42,9 +42,9 @@ func wrapLine(line string) string {
 	return strings.Join(lines, "\n")
 }
 
-// words splits text at spaces, but not inside backquotes that hold at most room
+// Words splits text at spaces, but not inside backquotes that hold at most room
 // characters.
-func words(text string, room int) (all []string) {
+func Words(text string, room int) (all []string) {
 	fields := strings.Fields(text)
 	for len(fields) > 0 {
 		count := 1
