@@ -82,7 +82,7 @@ type Client struct {
 // New makes no request.
 func New(config Config) (*Client, error) {
 	self, err := peer.IDFromPrivateKey(config.Key)
-	if err != nil {
+	if err = errors.Join(err, errViews); err != nil {
 		return nil, err
 	}
 	base := config.Endpoint.JoinPath("/")

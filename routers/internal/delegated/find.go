@@ -60,11 +60,15 @@ func (c *Client) records(ctx context.Context, method configschema.Method, path s
 		// Literal commas, as other clients send them, let HTTP caches share replies.
 		r.url.RawQuery = strings.ReplaceAll(query.Encode(), "%2C", ",")
 	}
-	return c.get(ctx, r, func(mediaType string, body io.Reader) error {
+	var m measurement
+	return c.get(ctx, r, &m, func(mediaType string, body io.Reader) error {
 		if mediaType != typeNDJSON && mediaType != typeJSON {
 			return c.wrongType(mediaType)
 		}
-		reader := recordReader{protocols: c.config.Protocols, found: found}
+		reader := recordReader{protocols: c.config.Protocols, found: func(info peer.AddrInfo) bool {
+			m.results++
+			return found(info)
+		}}
 		return reader.read(body, mediaType == typeNDJSON)
 	})
 }
@@ -74,10 +78,11 @@ func (c *Client) wrongType(mediaType string) error {
 }
 
 // get hands the reply to read, unless it says that there is nothing.
-func (c *Client) get(caller context.Context, r request, read func(mediaType string, body io.Reader) error) error {
+func (c *Client) get(caller context.Context, r request, m *measurement, read func(mediaType string, body io.Reader) error) error {
 	ctx, cancel := finder.WithTimeout(caller, c.config.Timeout)
 	defer cancel()
-	response, err := c.do(ctx, r)
+	defer c.record(r.method, m)
+	response, err := c.doMeasured(ctx, r, m)
 	switch {
 	case hasStatus(err, http.StatusNotFound) || searchedInVain(err):
 		return nil
@@ -109,7 +114,8 @@ func (c *Client) Values(ctx context.Context, query finder.Query, found func([]by
 		return routing.ErrNotSupported
 	}
 	r := request{method: configschema.GetIPNS, url: c.base.JoinPath("ipns", name.String()), mediaType: typeIPNS}
-	return c.get(ctx, r, func(mediaType string, body io.Reader) error {
+	var m measurement
+	return c.get(ctx, r, &m, func(mediaType string, body io.Reader) error {
 		if mediaType != typeIPNS {
 			return nil // how the specification says "no record"
 		}
@@ -123,6 +129,7 @@ func (c *Client) Values(ctx context.Context, query finder.Query, found func([]by
 		}
 		switch {
 		case err == nil:
+			m.results++
 			found(value)
 		case !errors.Is(err, ipns.ErrExpiredRecord):
 			return fmt.Errorf("returned an invalid record: %w", err)
@@ -142,7 +149,9 @@ func (c *Client) PutValue(ctx context.Context, key string, value []byte, _ ...ro
 	}
 	ctx, cancel := finder.WithTimeout(ctx, c.config.Timeout)
 	defer cancel()
-	response, err := c.do(ctx, request{configschema.PutIPNS, c.base.JoinPath("ipns", name.String()), typeIPNS, value})
+	var m measurement
+	defer c.record(configschema.PutIPNS, &m)
+	response, err := c.doMeasured(ctx, request{configschema.PutIPNS, c.base.JoinPath("ipns", name.String()), typeIPNS, value}, &m)
 	if unsupported(err) || hasStatus(err, http.StatusBadRequest) && c.lacksIPNS(ctx) {
 		return &finder.UnsupportedError{Cause: err}
 	}
