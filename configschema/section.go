@@ -263,7 +263,7 @@ func (l *loader) readMethods(methods *jsondoc.Value) map[Method]*Router {
 		return nil
 	}
 	for _, m := range found.unknown {
-		l.fail(join(methodsPath, m.Key), "unknown method", l.suggest(m.Key, "methods", fieldNames(fields)))
+		l.fail(join(methodsPath, m.Key), fmt.Sprintf(kuboUnknownMethod, m.Key), l.suggest(m.Key, "methods", fieldNames(fields)))
 	}
 	roots := map[Method]*Router{}
 	for _, method := range Methods() {
@@ -275,13 +275,19 @@ func (l *loader) readMethods(methods *jsondoc.Value) map[Method]*Router {
 	return roots
 }
 
+// These two problems are in Kubo's words, which scripts look for.
+const (
+	kuboMissingMethod = "method name %q is missing from Routing.Methods config param"
+	kuboUnknownMethod = "method name %q is not a supported method on Routing.Methods config param"
+)
+
 func (l *loader) readMethod(path string, method Method, body *jsondoc.Value) *Router {
 	isGroup := func(m jsondoc.Member) bool {
 		return m.Value.Is(jsondoc.Array) || m.Value.Is(jsondoc.Object) || strings.EqualFold(m.Key, "Type")
 	}
 	switch {
 	case body.Is(jsondoc.Null):
-		l.fail(path, "the method is missing", fmt.Sprintf(`add %q: {"RouterName": "NAME"}; a router of type none switches a method off`, method))
+		l.fail(path, fmt.Sprintf(kuboMissingMethod, method), fmt.Sprintf(`add %q: {"RouterName": "NAME"}; a router of type none switches a method off`, method))
 	case body.Is(jsondoc.Array), slices.ContainsFunc(body.Members, isGroup):
 		l.fail(path, "a method takes one RouterName", `to use several routers, declare a group under Routing.Routers, `+
 			`"GROUP": {"Type": "sequential" or "parallel", "Parameters": {"Routers": [{"RouterName": ...}, ...]}}, and write {"RouterName": "GROUP"} here`)
