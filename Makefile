@@ -45,6 +45,9 @@ test-go:
 test-sharness: test-tools bin/httprouter bin/ipfs bin/swarm bin/indexer
 	prove --jobs $(SHARNESS_JOBS) --timer --failures --comments --exec bash $(SHARNESS_TESTS)
 
+test-compat: test-tools bin/httprouter bin/ipfs bin/swarm bin/holders
+	compat/run.sh $(COMPAT_FLAGS)
+
 lint:
 	$(GOLANGCI_LINT) run ./...
 	$(GO) vet ./...
