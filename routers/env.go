@@ -40,7 +40,19 @@ type Env struct {
 	// LoopbackIsPublic lets a public DHT run on loopback, for tests.
 	LoopbackIsPublic bool
 	// Sweep is nil unless the sweeping provider runs.
-	Sweep *Sweep
+	Sweep   *Sweep
+	Lookups Lookups
+}
+
+// Lookups says how DHTs look things up. The zero value is the default.
+type Lookups struct {
+	// Shared takes the place of Env.Sweep while that is nil, so that look-ups have
+	// the node's budget and stored peer maps. It may be nil.
+	Shared *Sweep
+	// Stock asks for kad-dht's own look-ups.
+	Stock bool
+	// WarmMap keeps each whole peer map fresh.
+	WarmMap bool
 }
 
 // Sweep is what all DHT destinations of a node share.

@@ -31,7 +31,7 @@ func WithPublication(ctx context.Context) context.Context { return query.WithPub
 // to each server in an hour. It dials nobody while the routing table is empty.
 func (d *DHT) KeepWarm(ctx context.Context) { d.sender.KeepWarm(ctx) }
 
-// Crawl fills the peer map at once, by one request to each server.
+// Crawl fills the peer map at once, by one visit to each server.
 func (d *DHT) Crawl(ctx context.Context) error { return d.sender.Crawl(ctx) }
 
 // LiveServers returns the number of servers that answered when they were last tried.

@@ -169,8 +169,10 @@ func (r *router) join(ctx context.Context, id peer.ID) error {
 	}
 	// A peer that may not enter the table can still introduce those that may.
 	var dialing sync.WaitGroup
-	for _, other := range r.hearsay(named, "") {
-		dialing.Go(func() { _ = r.kad.Host().Connect(ctx, peer.AddrInfo{ID: other}) })
+	for _, other := range named[:min(len(named), r.bucketSize+1)] {
+		if _, err := peer.IDFromBytes([]byte(other.ID)); err == nil && r.mayFollow(*other) {
+			dialing.Go(func() { _ = r.kad.Host().Connect(ctx, *other) })
+		}
 	}
 	dialing.Wait()
 	if !r.inScope(id) {

@@ -63,7 +63,10 @@ func (r *router) Counters() map[string]int64 {
 	r.counters.mu.Unlock()
 	counts[tablePeers] = int64(r.kad.RoutingTable().Size())
 	if r.accelerated {
-		counts[crawledPeers] = int64(r.atlas.size())
+		counts[crawledPeers] = 0
+	}
+	if r.crawled.Load() {
+		counts[crawledPeers] = int64(r.mapped.LiveServers())
 	}
 	return counts
 }

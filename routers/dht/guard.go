@@ -164,7 +164,6 @@ func (p guardedPeerstore) LatencyEWMA(id peer.ID) time.Duration {
 func (p guardedPeerstore) RecordLatency(id peer.ID, latency time.Duration) {
 	p.Peerstore.RecordLatency(id, latency)
 	r := p.router
-	r.replies.Add(1)
 	if !r.tooSlow(id) {
 		return
 	}

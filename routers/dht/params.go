@@ -39,7 +39,7 @@ func fields() []configschema.Field {
 			Doc:       "Whether the node answers others: auto on a LAN or once it is known to be reachable, autoserver until it is known not to be.",
 		},
 		{Name: "PublicIPNetwork", Kind: flag, Default: "false", Doc: "True for a DHT on public addresses, false for one on a LAN."},
-		{Name: "AcceleratedDHTClient", Kind: flag, Doc: "Crawl the whole DHT each hour, so that a look-up takes one step."},
+		{Name: "AcceleratedDHTClient", Kind: flag, Doc: "Crawl the whole DHT at start and keep the peer map warm, so that a look-up takes one step."},
 		{Name: "ProtocolPrefix", Kind: text, Default: "/ipfs", Validate: validatePrefix, Doc: "Names the DHT. A LAN DHT appends /lan, and all append /kad/1.0.0."},
 		{Name: "V1ProtocolOverride", Kind: text, Validate: validateProtocol, Doc: "The whole protocol ID, in place of ProtocolPrefix."},
 		{Name: "BootstrapPeers", Kind: list, Item: &field{Kind: text, Validate: validateBootstrapPeer}, Doc: "Multiaddrs, ending in /p2p/ID, through which this DHT is joined."},

@@ -4,23 +4,19 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/routing"
+	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/multiformats/go-multihash"
 	"golang.org/x/sync/errgroup"
 )
 
-const (
-	// bulkWorkers is the number of keys that ProvideMany has under way.
-	bulkWorkers = 8
-	// maxProviders bounds what servers can make a look-up with no count remember.
-	maxProviders = 10_000
-)
+// bulkWorkers is the number of keys that ProvideMany has under way.
+const bulkWorkers = 8
 
 // Provide implements routing.ContentRouting. Unlike kad-dht's, it fails if the
 // record went to no server.
@@ -46,13 +42,25 @@ func (r *router) ProvideMany(ctx context.Context, keys []multihash.Multihash) er
 			if err := r.kad.Provide(ctx, cid.NewCidV1(cid.Raw, key), false); err != nil {
 				return err
 			}
-			return r.announce(ctx, key, r.crawledClosest(string(key), r.bucketSize))
+			return r.announce(ctx, key, r.crawledClosest(key))
 		})
 	}
 	if err := workers.Wait(); err != nil {
 		return err
 	}
 	return ctx.Err()
+}
+
+// crawledClosest returns a key's servers, ready to be dialed, or none before a crawl.
+func (r *router) crawledClosest(key multihash.Multihash) (ids []peer.ID) {
+	if !r.crawled.Load() {
+		return nil
+	}
+	for _, info := range r.mapped.Nearest(key) {
+		r.env.Host.Peerstore().AddAddrs(info.ID, info.Addrs, peerstore.TempAddrTTL)
+		ids = append(ids, info.ID)
+	}
+	return ids
 }
 
 // announce sends a provider record to the servers given, or else to the closest.
@@ -64,8 +72,14 @@ func (r *router) announce(ctx context.Context, key multihash.Multihash, servers 
 	send := func(ctx context.Context, server peer.ID) error {
 		return r.messenger.PutProviderAddrs(ctx, server, key, self)
 	}
-	if len(servers) > 0 {
-		return r.storeOn(ctx, servers, send)
+	// If one of them has gone, the look-up finds that out for the next keys too.
+	var lost atomic.Bool
+	if len(servers) > 0 && r.storeOn(ctx, servers, func(ctx context.Context, server peer.ID) error {
+		err := send(ctx, server)
+		lost.CompareAndSwap(false, err != nil && !r.connected(server))
+		return err
+	}) == nil && !lost.Load() {
+		return nil
 	}
 	return r.storeOnClosest(ctx, string(key), send)
 }
@@ -95,9 +109,7 @@ func (r *router) storeOn(ctx context.Context, servers []peer.ID, send func(conte
 		sending.Go(func() {
 			bounded, cancel := context.WithTimeout(ctx, requestTimeout)
 			defer cancel()
-			if errs[i] = send(bounded, server); errs[i] != nil && ctx.Err() == nil && !r.connected(server) {
-				r.atlas.forget(server)
-			}
+			errs[i] = send(bounded, server)
 		})
 	}
 	sending.Wait()
@@ -112,15 +124,12 @@ func (r *router) storeOn(ctx context.Context, servers []peer.ID, send func(conte
 
 // FindProvidersAsync implements routing.ContentRouting.
 func (r *router) FindProvidersAsync(ctx context.Context, key cid.Cid, count int) <-chan peer.AddrInfo {
-	if count <= 0 || count > maxProviders {
-		count = maxProviders
-	}
 	out := make(chan peer.AddrInfo)
 	started := r.providers && key.Defined() && r.spawn(func(context.Context) {
 		defer close(out)
 		ctx, end := r.beginLookup(ctx)
 		defer end()
-		silence, found := r.listen(), false
+		found := false
 		emit := func(provider peer.AddrInfo) {
 			found = true
 			select {
@@ -128,61 +137,18 @@ func (r *router) FindProvidersAsync(ctx context.Context, key cid.Cid, count int)
 			case <-ctx.Done():
 			}
 		}
-		if r.walksItself() {
-			r.walkToProviders(ctx, key.Hash(), count, emit)
-		} else {
-			for provider := range r.kad.FindProvidersAsync(ctx, key, count) {
+		var err error
+		if r.stock {
+			for provider := range r.kad.FindProvidersAsync(ctx, key, max(count, 0)) {
 				emit(provider)
 			}
-		}
-		if found || ctx.Err() != nil {
-			reportFailure(ctx, context.Cause(ctx))
 		} else {
-			reportFailure(ctx, silence())
+			err = r.lookups.FindProviders(ctx, key.Hash(), count, emit)
 		}
+		reportFailure(ctx, r.failure(ctx, err, found))
 	})
 	if !started {
 		close(out)
 	}
 	return out
-}
-
-func (r *router) walkToProviders(ctx context.Context, key multihash.Multihash, count int, emit func(peer.AddrInfo)) {
-	ctx, enough := context.WithCancel(ctx)
-	defer enough()
-	var mu sync.Mutex
-	hadAddrs := map[peer.ID]bool{}
-	offer := func(provider peer.AddrInfo) {
-		mu.Lock()
-		defer mu.Unlock()
-		// As in kad-dht, a provider comes again if it first came without addresses.
-		if had, seen := hadAddrs[provider.ID]; len(hadAddrs) == count || seen && (had || len(provider.Addrs) == 0) {
-			return
-		}
-		hadAddrs[provider.ID] = len(provider.Addrs) > 0
-		r.noteAddrs(provider)
-		emit(provider)
-		if len(hadAddrs) == count {
-			enough()
-		}
-	}
-	stored, err := r.kad.ProviderStore().GetProviders(ctx, key)
-	if err != nil && ctx.Err() == nil {
-		log.Warnf("router %q: reading stored provider records: %v", r.name, err)
-	}
-	for _, provider := range stored {
-		offer(provider)
-	}
-	_, err = r.walk(ctx, string(key), func(ctx context.Context, server peer.ID) ([]*peer.AddrInfo, error) {
-		providers, named, err := r.messenger.GetProviders(ctx, server, key)
-		for _, i := range rand.Perm(len(providers)) {
-			if _, err := peer.IDFromBytes([]byte(providers[i].ID)); err == nil {
-				offer(*providers[i])
-			}
-		}
-		return named, err
-	})
-	if err != nil {
-		routing.PublishQueryEvent(ctx, &routing.QueryEvent{Type: routing.QueryError, Extra: err.Error()})
-	}
 }

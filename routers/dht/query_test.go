@@ -138,6 +138,7 @@ func (s lyingSwarm) search(t *testing.T, disjoint bool) (found int, requestsPerK
 	env.Host, err = libp2p.New(libp2p.Identity(identity), libp2p.NoListenAddrs, libp2p.Transport(tcp.NewTCPTransport), libp2p.ResourceManager(&network.NullResourceManager{}))
 	require.NoError(t, err)
 	defer env.Host.Close()
+	env.Lookups.Stock = true // for the single path
 	r := start(t, env, object{"BucketSize": s.DHT(0).BucketSize(), "DisableAutoRefresh": true, "DisjointQueryPaths": disjoint})
 	defer r.Close()
 	servers := s.Servers()
@@ -167,7 +168,7 @@ func (s lyingSwarm) search(t *testing.T, disjoint bool) (found int, requestsPerK
 }
 
 // At the small size the paths also start from more servers than kad-dht's one does.
-// At the full size, and in package lookup's test, both start from the same.
+// In the test of the look-up engine both start from the same.
 func TestDisjointPathsFindWhatLiarsHide(t *testing.T) {
 	servers, replication, keys := 80, 3, 25
 	if *fullSize {

@@ -1,6 +1,7 @@
 package dht
 
 import (
+	"bytes"
 	"context"
 	"slices"
 	"time"
@@ -21,9 +22,9 @@ import (
 const replicationWorkers = 4
 
 // keepReplicating starts a pass one interval after the last has ended.
-func (r *router) keepReplicating(ctx context.Context, values datastore.Datastore) {
+func (r *router) keepReplicating(ctx context.Context) {
 	for signal.Sleep(ctx, r.replicationInterval) {
-		if err := r.replicateAll(ctx, values); err != nil && ctx.Err() == nil {
+		if err := r.replicateAll(ctx, r.valueStore); err != nil && ctx.Err() == nil {
 			log.Errorf("router %q: reading the value records to replicate: %v", r.name, err)
 		}
 	}
@@ -61,28 +62,30 @@ func (r *router) replicate(ctx context.Context, key string) error {
 	if stored == nil || r.env.Validator.Validate(key, stored.GetValue()) != nil {
 		return err
 	}
-	s := &search{router: r, key: key, best: stored.GetValue(), holders: map[peer.ID]bool{}}
-	outdated := false
-	s.onBetter = func([]byte) { outdated = true }
-
-	walking, end := r.beginLookup(ctx)
-	answered, _ := r.walk(walking, key, func(ctx context.Context, server peer.ID) ([]*peer.AddrInfo, error) {
-		found, named, err := r.messenger.GetValue(ctx, server, key)
-		s.consider(server, found.GetValue())
-		return named, err
-	})
-	complete := walking.Err() == nil
+	asking, end := r.beginLookup(ctx)
+	answered, held, failure := r.lookups.Holders(asking, key)
 	end()
 	replica := storage.Replica(stored, r.maxRecordAge)
-	if outdated || !complete || replica == nil {
-		return nil
+	if failure != nil || replica == nil {
+		return nil //nolint:nilerr // A look-up that fails is made again in the next pass.
+	}
+	for _, value := range held {
+		if chosen, _ := r.env.Validator.Select(key, [][]byte{stored.GetValue(), value}); chosen == 1 {
+			return nil
+		}
 	}
 	self := r.env.Host.ID()
 	if slices.Contains(r.env.Host.Mux().Protocols(), r.protocol) && r.mayServe() {
 		answered = kbucket.SortClosestPeers(append(answered, self), kbucket.ConvertKey(key))
 	}
-	lacking := slices.DeleteFunc(answered[:min(len(answered), r.bucketSize)], func(id peer.ID) bool { return id == self || s.holders[id] })
+	lacking := slices.DeleteFunc(answered[:min(len(answered), r.bucketSize)], func(id peer.ID) bool {
+		return id == self || bytes.Equal(held[id], stored.GetValue())
+	})
 	// A server that refuses is tried again in the next pass.
-	_ = r.storeOn(ctx, lacking, r.countedSend(replica, valuesReplicated))
+	_ = r.storeOn(ctx, lacking, func(ctx context.Context, server peer.ID) error {
+		err := r.sendValue(ctx, server, replica)
+		r.countIf(err == nil, valuesReplicated)
+		return err
+	})
 	return nil
 }

@@ -35,21 +35,27 @@ type router struct {
 	env      routers.Env
 	isMember map[peer.ID]bool
 	counters *counters
-	// replies counts the requests that servers have answered.
-	replies atomic.Uint64
 
 	// opened is closed once kad is set, for the hooks that kad-dht may call earlier.
 	opened    chan struct{}
 	kad       *kaddht.IpfsDHT
-	sweep     *kad.DHT // nil unless the sweeping provider uses this DHT
 	messenger *pb.ProtocolMessenger
 	// stored is the value records that kad serves. offlineCopy, if set, is where
 	// Kubo looks for the node's own names while no daemon runs.
 	stored, offlineCopy *records.ValueStore
 
-	atlas      atlas
+	// valueStore is the datastore under stored.
+	valueStore datastore.Batching
+
+	// mapped is the DHT's peer map. sweep is the same, if the sweeping provider uses it.
+	mapped, sweep *kad.DHT
+	ownDialer     *kad.Dialer // nil if the node has one
+	lookups       *kad.Router
+	// stock is set if kad-dht's look-ups are used instead.
+	stock   bool
+	crawled atomic.Bool
+
 	candidates chan peer.ID // nil without PendingEntryTimeout
-	writeBacks chan struct{}
 
 	joining  sync.Once
 	life     context.Context
@@ -60,13 +66,12 @@ type router struct {
 
 func open(name string, s settings, env routers.Env) (*router, error) {
 	r := &router{
-		settings:   s,
-		name:       name,
-		env:        env,
-		isMember:   map[peer.ID]bool{},
-		counters:   newCounters(&s),
-		opened:     make(chan struct{}),
-		writeBacks: make(chan struct{}, maxWriteBacks),
+		settings: s,
+		name:     name,
+		env:      env,
+		isMember: map[peer.ID]bool{},
+		counters: newCounters(&s),
+		opened:   make(chan struct{}),
 	}
 	r.defaultDiversity()
 	for _, member := range s.members {
@@ -77,6 +82,7 @@ func open(name string, s settings, env routers.Env) (*router, error) {
 	}
 	space := storage.Namespace(env.Datastore, s.protocol)
 	values := storage.Aging{Batching: storage.Values(space), MaxAge: s.maxRecordAge}
+	r.valueStore = values
 	r.stored = records.NewValueStore(values, env.Validator, s.maxRecordAge)
 	// Amino would serve such a copy to the public.
 	if !s.isAmino() && env.Plan != nil && !anyRouter(env.Plan, (*settings).isAmino) {
@@ -92,7 +98,7 @@ func open(name string, s settings, env routers.Env) (*router, error) {
 	if r.messenger, err = pb.NewProtocolMessenger(r.kad.MessageSender()); err != nil {
 		return nil, errors.Join(err, r.kad.Close())
 	}
-	r.start(space, values)
+	r.start(space)
 	return r, nil
 }
 
@@ -162,7 +168,7 @@ func orNoLimit(limit int) int {
 	return limit
 }
 
-func (r *router) start(space, values datastore.Batching) {
+func (r *router) start(space datastore.Batching) {
 	var stop context.CancelFunc
 	r.life, stop = context.WithCancel(context.Background())
 	r.close = sync.OnceValue(func() error {
@@ -170,11 +176,7 @@ func (r *router) start(space, values datastore.Batching) {
 		stop()
 		r.spawning.Unlock()
 		r.tasks.Wait()
-		var err error
-		if r.sweep != nil {
-			err = r.sweep.Close()
-		}
-		err = errors.Join(err, r.kad.Close())
+		err := errors.Join(r.closeMap(), r.kad.Close())
 		if r.mayServe() {
 			r.env.Host.RemoveStreamHandler(r.protocol)
 		}
@@ -188,14 +190,8 @@ func (r *router) start(space, values datastore.Batching) {
 			}
 		})
 	}
-	if r.accelerated {
-		r.spawn(r.keepCrawling)
-	}
 	if r.pendingTimeout > 0 {
 		r.spawn(r.keepPending)
-	}
-	if r.replicationInterval > 0 {
-		r.spawn(func(ctx context.Context) { r.keepReplicating(ctx, values) })
 	}
 }
 

@@ -37,14 +37,16 @@ func TestConformance(t *testing.T) {
 	}
 	for name, params := range map[string]object{
 		"plain":       {},
+		"kad-dht's":   {},
 		"disjoint":    {"DisjointQueryPaths": true, "QueryTimeout": "1m", "PendingEntryTimeout": "1m", "RecordReplicationInterval": "1h", "LookupCaching": 1},
 		"accelerated": {"AcceleratedDHTClient": true},
 	} {
 		t.Run(name, func(t *testing.T) {
 			env := routertest.NewEnv(t)
+			env.Lookups.Stock = name == "kad-dht's"
 			subject.Open = func(t *testing.T) routers.Router {
 				r := joinAs(t, env, swarm, params)
-				eventually(t, "the crawl", func() bool { return !r.accelerated || r.atlas.size() > 0 })
+				eventually(t, "the crawl", func() bool { return !r.accelerated || r.crawled.Load() })
 				return r
 			}
 			routertest.Run(t, subject)

@@ -4,11 +4,8 @@ import (
 	"context"
 	"errors"
 
-	"github.com/multiformats/go-multiaddr"
-
 	"herald/configschema"
 	"herald/provider"
-	"herald/provider/kad"
 	"herald/routers"
 )
 
@@ -34,26 +31,18 @@ func build(ctx context.Context, env routers.Env, spec routers.Spec) (routers.Rou
 	if err != nil {
 		return nil, err
 	}
+	if err := r.openMap(ctx); err != nil {
+		return nil, errors.Join(err, r.Close())
+	}
 	_, provides := spec.Use(configschema.Provide)
 	_, publishes := spec.Use(configschema.PutIPNS)
 	if env.Sweep != nil && (provides || publishes) {
-		if r.sweep, err = env.Sweep.OpenDHT(ctx, r.sweepConfig()); err != nil {
-			return nil, errors.Join(err, r.Close())
-		}
+		r.sweep = r.mapped
+	}
+	if r.replicationInterval > 0 {
+		r.spawn(r.keepReplicating)
 	}
 	return r, nil
-}
-
-// sweepConfig binds the provider, which finds servers by itself, to the DHT's filters.
-func (r *router) sweepConfig() kad.Config {
-	cfg := kad.ConfigFor(r.kad, r.protocol)
-	cfg.RecordLifetime = r.onOthers(r.provideValidity)
-	cfg.QueryFilter = r.mayFollow
-	cfg.MaxPeersPerIPGroup = r.maxPerGroup
-	cfg.AddrFilter = func(addrs []multiaddr.Multiaddr) []multiaddr.Multiaddr {
-		return multiaddr.FilterAddrs(r.keepAddrs(addrs), r.queryFilter.MayDial)
-	}
-	return cfg
 }
 
 // Destinations implements routers.Announcer.

@@ -53,7 +53,9 @@ func TestLookupCaching(t *testing.T) {
 		require.NoError(t, v.put(servers[closest[1]].Info, n.key, n.value(t, 1)))
 		_, err := r.GetValue(t.Context(), n.key)
 		require.NoError(t, err)
-		eventually(t, "the write-back", func() bool { return len(r.writeBacks) == 0 })
+		copies := len(slices.DeleteFunc(slices.Clone(want), func(holds bool) bool { return !holds })) - 1
+		eventually(t, "the write-back", func() bool { return r.Counters()[valuesCached] >= int64(copies) })
+		require.NoError(t, r.Close())
 		var holds []bool
 		for _, number := range closest {
 			holds = append(holds, v.get(servers[number].Info, n.key) != nil)

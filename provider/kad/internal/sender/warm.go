@@ -48,7 +48,8 @@ func (c *Sender) KeepWarm(ctx context.Context) {
 	}
 }
 
-// Crawl asks every server once, as fast as the node's limits allow.
+// Crawl visits every server once, as fast as the node's limits allow. Each is also
+// asked for its neighbours, so that chance leaves none out.
 func (c *Sender) Crawl(ctx context.Context) error {
 	if err := c.Ready(); err != nil {
 		return err
@@ -61,7 +62,9 @@ func (c *Sender) Crawl(ctx context.Context) error {
 				break
 			}
 			go func() {
-				call.run(ctx)
+				if call.run(ctx); call.err == nil {
+					c.backgroundCall(call.server, keyspace.NewKey([]byte(call.server.ID))).run(ctx)
+				}
 				ended <- struct{}{}
 			}()
 		}
@@ -92,8 +95,12 @@ func (c *Sender) nextWarmCall(since time.Time) *call {
 		return nil
 	}
 	due[0].Warmed = at
+	return c.backgroundCall(due[0], target)
+}
+
+func (c *Sender) backgroundCall(s *peermap.Server, target keyspace.Key) *call {
 	// No other request may be under way, so an answer of the last minute has to show
 	// that a silence is the server's and not this node's.
-	search := &Search{sender: c, query: Query{Request: Request{Find: &target}, Observe: func(Event) {}}, began: at.Add(-time.Minute)}
-	return &call{search: search, server: due[0], background: true}
+	search := &Search{sender: c, query: Query{Request: Request{Find: &target}, Observe: func(Event) {}}, began: now().Add(-time.Minute)}
+	return &call{search: search, server: s, background: true}
 }
