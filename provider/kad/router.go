@@ -9,6 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peerstore"
 
 	"herald/provider/kad/internal/query"
+	"herald/provider/kad/internal/sender"
 )
 
 // Router finds providers, peers and values, and stores values, starting from a
@@ -17,6 +18,9 @@ type Router = query.Router
 
 // RouterConfig says how a Router asks.
 type RouterConfig = query.Config
+
+// ErrNoAnswer means that a look-up knew servers, but none replied.
+var ErrNoAnswer = sender.ErrNoAnswer
 
 // NewRouter returns the DHT's look-ups. Close it before the DHT.
 func (d *DHT) NewRouter(config RouterConfig) *Router {

@@ -81,6 +81,10 @@ func (r *router) sweepConfig() kad.Config {
 	return cfg
 }
 
+// ReadsBeforePut tells that a put begins with a look-up of the key's value, which
+// a publish can so make earlier at no cost.
+func (r *router) ReadsBeforePut() bool { return r.values && !r.stock }
+
 func (r *router) countIf(counted bool, name string) {
 	if counted {
 		r.counters.add(name)

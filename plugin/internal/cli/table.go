@@ -63,6 +63,10 @@ func wrappings() []wrapping {
 		{provide.EndWithNode, storingCommands},
 		{provide.SyncOrFail, storingCommands},
 
+		// Herald's look-ups.
+		{middleware.OnNode(routing.ReadBeforePublishing), on("name publish")},
+		{middleware.OnNode(routing.QueryBuiltinDHT), on("dht query")},
+
 		// Routing.Type=custom.
 		{middleware.OnTree(routing.CheckVersion), on("version check")},
 		{middleware.OnTree(routing.QueryDHT), on("dht query")},

@@ -6,7 +6,6 @@ import (
 	"os"
 	"slices"
 
-	"github.com/ipfs/go-datastore/namespace"
 	version "github.com/ipfs/kubo"
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core"
@@ -23,13 +22,13 @@ import (
 	"herald/configschema"
 	"herald/plugin/internal/hooks"
 	"herald/plugin/internal/kubocompat"
+	"herald/plugin/internal/lookups"
 	"herald/plugin/internal/online"
 	"herald/plugin/internal/routertypes"
 	"herald/plugin/internal/routingconfig"
 	"herald/plugin/internal/settings"
 	"herald/plugin/internal/stockcount"
 	"herald/provider"
-	"herald/provider/kad"
 	"herald/routers"
 )
 
@@ -42,27 +41,22 @@ func Tree(n *core.IpfsNode) (*routers.Tree, bool) {
 	return custom.tree, true
 }
 
-// buildTreeIfCustom leaves the built-in routing types to Kubo, and only counts
-// their calls. Only an online node asks for a routing option.
-func buildTreeIfCustom(
-	stock libp2p.RoutingOption, ctx helpers.MetricsCtx, lifecycle fx.Lifecycle, r repo.Repo, cfg *config.Config, counts *stockcount.Counts,
+// buildRouting builds the tree under Routing.Type=custom. The built-in types stay
+// Kubo's, but for their DHT's look-ups. Only an online node asks for a routing option.
+func buildRouting(
+	stock libp2p.RoutingOption, ctx helpers.MetricsCtx, lifecycle fx.Lifecycle, r repo.Repo, cfg *config.Config,
+	counts *stockcount.Counts, dhts *lookups.DHTs,
 ) (libp2p.RoutingOption, error) {
 	plan, err := routingconfig.Plan(kubocompat.Ungated(r))
 	if err != nil {
 		return nil, err
 	}
-	if !plan.Custom() {
-		return func(args libp2p.RoutingOptionArgs) (routing.Routing, error) {
-			router, err := stock(args)
-			if err != nil {
-				return nil, err
-			}
-			return counts.Wrap(router), nil
-		}, nil
-	}
 	s, err := settings.Load(cfg)
 	if err != nil {
 		return nil, err
+	}
+	if !plan.Custom() {
+		return builtinRouting(ctx, lifecycle, stock, s, counts, dhts), nil
 	}
 	return func(args libp2p.RoutingOptionArgs) (routing.Routing, error) {
 		announceAddrs, err := kubocompat.AnnouncedAddrs(args.Host.Addrs, cfg.Addresses)
@@ -78,21 +72,14 @@ func buildTreeIfCustom(
 			AnnounceAddrs:    announceAddrs,
 			UserAgent:        version.GetUserAgentVersion(),
 			LoopbackIsPublic: os.Getenv("TEST_DHT_STUB") != "",
+			Lookups:          newLookups(lifecycle, args, s),
 		}
 		if s.Sweep {
-			env.Sweep = &routers.Sweep{
-				Dialer:   kad.NewDialer(args.Host, s.Limits),
-				PeerMaps: namespace.Wrap(args.Datastore, peerMapPrefix),
-				Interval: s.Provider.Interval, ConnsPerWorker: s.ConnsPerWorker, SendTimeout: s.SendTimeout,
-			}
-			hooks.CloseOnStop(lifecycle, "herald-dialer", env.Sweep.Dialer.Close)
+			env.Sweep = env.Lookups.Shared
 		}
 		tree, err := routertypes.Registry().Build(ctx, plan, env)
-		if err != nil {
-			if env.Sweep != nil { // a node that is not built is never stopped
-				err = errors.Join(err, env.Sweep.Dialer.Close())
-			}
-			return nil, err
+		if err != nil { // a node that is not built is never stopped
+			return nil, errors.Join(err, env.Lookups.Shared.Dialer.Close())
 		}
 		return tree, nil
 	}, nil

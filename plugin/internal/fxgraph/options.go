@@ -15,6 +15,7 @@ import (
 	"go.uber.org/fx"
 
 	"herald/plugin/internal/kubocompat"
+	"herald/plugin/internal/lookups"
 	"herald/plugin/internal/online"
 	"herald/plugin/internal/settings"
 	"herald/plugin/internal/stockcount"
@@ -30,11 +31,11 @@ func Options(options []fx.Option) ([]fx.Option, error) {
 	// Decorators in the module are seen by Kubo's constructors alone. Other
 	// plugins' options stay outside it, or their decorators (content blocking,
 	// for one) would not reach the finished node.
-	kubo := fx.Module("kubo", options[0], fx.Decorate(checkSettingsFirst, kubocompat.GateDatastore, kubocompat.NoKeysForStock, buildTreeIfCustom, holdableRouter, idleStockRepublisher))
+	kubo := fx.Module("kubo", options[0], fx.Decorate(checkSettingsFirst, kubocompat.GateDatastore, kubocompat.NoKeysForStock, buildRouting, holdableRouter, idleStockRepublisher))
 	herald := fx.Options(
 		fx.Provide(ownTree, stockcount.New),
 		fx.Decorate(reportErrors, exposeDHT),
-		fx.Provide(online.New, newDialer, newDestinations),
+		fx.Provide(online.New, lookups.NewDHTs, ownDHTs, newDestinations),
 		fx.Decorate(chooseProvider, kubocompat.LegacySystem, kubocompat.ScratchKeystore, watchPins),
 		fx.Invoke(shunPublicBootstrap),
 		fx.Invoke(startProvider, startRepublisher),

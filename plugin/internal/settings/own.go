@@ -42,12 +42,16 @@ var ownSettings = []ownSetting{
 		s.Limits.MaxUploadBytesPerSecond = int(limit)
 		return nil
 	}},
-	{"BatchIPNS", func(s *Settings, value json.RawMessage) error {
-		if json.Unmarshal(value, &s.BatchIPNS) != nil {
-			return fmt.Errorf("must be true or false, not %.40s (set it with `ipfs config --json`)", value)
-		}
-		return nil
-	}},
+	{"BatchIPNS", func(s *Settings, value json.RawMessage) error { return readSwitch(value, &s.BatchIPNS) }},
+	{"StockLookups", func(s *Settings, value json.RawMessage) error { return readSwitch(value, &s.StockLookups) }},
+	{"WarmPeerMap", func(s *Settings, value json.RawMessage) error { return readSwitch(value, &s.WarmPeerMap) }},
+}
+
+func readSwitch(value json.RawMessage, on *bool) error {
+	if json.Unmarshal(value, on) != nil {
+		return fmt.Errorf("must be true or false, not %.40s (set it with `ipfs config --json`)", value)
+	}
+	return nil
 }
 
 func readLimit(value json.RawMessage) (float64, error) {

@@ -4,6 +4,7 @@ package settings
 import (
 	"fmt"
 	"math"
+	"strings"
 	"time"
 
 	"github.com/ipfs/kubo/config"
@@ -31,6 +32,10 @@ type Settings struct {
 	SendTimeout    time.Duration
 	// BatchIPNS replaces Kubo's IPNS republisher.
 	BatchIPNS bool
+	// StockLookups gives kad-dht's look-ups back.
+	StockLookups bool
+	// WarmPeerMap keeps each DHT's whole peer map fresh.
+	WarmPeerMap bool
 }
 
 // Load returns the settings, or every problem with them.
@@ -48,12 +53,16 @@ func Check(cfg *config.Config) (s Settings, problems configschema.Problems) {
 	}
 	s = fromProvide(section)
 	given, own := s.readOwn(cfg.Plugins.Plugins[PluginName].Config)
-	problems = append(problems, own...)
+	problems = append(append(problems, own...), s.checkLookups(cfg.Routing)...)
 	if s.Sweep {
 		return s, append(problems, s.fitWorkers(section.DHT)...)
 	}
 	s.BatchIPNS = false
 	for _, name := range given {
+		// Look-ups keep to the limits too.
+		if name != "BatchIPNS" && (!s.StockLookups || !strings.HasPrefix(name, "Max")) {
+			continue
+		}
 		problems = append(problems, configschema.Problem{
 			Severity: configschema.Warning, Path: ownPath,
 			Cause: name + " has no effect unless Provide.Enabled and Provide.DHT.SweepEnabled are true",

@@ -18,6 +18,8 @@ import (
 // countedDHT is both halves of Kubo's DHT, which are called as one.
 type countedDHT struct {
 	routing.Routing
+	// stock is the same router, unless a substitute answers for it.
+	stock  routing.Routing
 	meters meters
 }
 
@@ -26,7 +28,7 @@ func (c *Counts) dhtMeter(method configschema.Method) *meter.Meter {
 }
 
 func (c *Counts) wrapDHT(router routing.Routing) countedDHT {
-	d := countedDHT{router, meters{}}
+	d := countedDHT{router, router, meters{}}
 	for _, method := range configschema.Methods() {
 		d.meters[method] = c.dhtMeter(method)
 	}
@@ -34,7 +36,7 @@ func (c *Counts) wrapDHT(router routing.Routing) countedDHT {
 }
 
 // Routers is how Kubo finds the DHT inside.
-func (d countedDHT) Routers() []routing.Routing { return []routing.Routing{d.Routing} }
+func (d countedDHT) Routers() []routing.Routing { return []routing.Routing{d.stock} }
 
 // beginDHT takes a deadline as the caller's bound: Kubo gives the DHT no timeout.
 func beginDHT(ctx context.Context, m *meter.Meter) func(error) {

@@ -29,7 +29,8 @@ import (
 type Counts struct {
 	mu sync.Mutex
 	// byType has the meters of each router, by type and then by name.
-	byType map[string]map[string]meters
+	byType     map[string]map[string]meters
+	substitute routing.Routing
 }
 
 type meters map[configschema.Method]*meter.Meter
@@ -80,12 +81,27 @@ func Of(router routing.Routing) []routers.Stat {
 	return nil
 }
 
+// SetSubstitute has a router answer in the dual DHT's place. Call it before Wrap.
+func (c *Counts) SetSubstitute(router routing.Routing) { c.substitute = router }
+
+// Substitute returns what answers for the dual DHT in a router from WrapNode, or nil.
+func Substitute(router routing.Routing) routing.Routing {
+	if group, ok := router.(*parallel); ok {
+		return group.counts.substitute
+	}
+	return nil
+}
+
 // Wrap returns a router that acts as the given one, which must not be in use
 // yet. What is counted already is not counted again.
 func (c *Counts) Wrap(router routing.Routing) routing.Routing {
 	switch router := router.(type) {
 	case *dual.DHT:
-		return c.wrapDHT(router)
+		counted := c.wrapDHT(router)
+		if c.substitute != nil {
+			counted.Routing = c.substitute
+		}
+		return counted
 	case *fullrt.FullRT:
 		return acceleratedDHT{c.wrapDHT(router), router}
 	case *irouting.Composer:
