@@ -35,6 +35,19 @@ func (s *Swarm) SetValue(ctx context.Context, key string, value []byte, numbers 
 	return err
 }
 
+// SetProvider makes the live servers that should hold a key list a server as its provider.
+func (s *Swarm) SetProvider(ctx context.Context, key []byte, provider int) error {
+	s.mu.Lock()
+	err := s.checkNumbers([]int{provider})
+	s.mu.Unlock()
+	for _, number := range s.Closest(key) {
+		if server := s.DHT(number); err == nil && server != nil {
+			err = server.ProviderStore().AddProvider(ctx, key, s.Servers()[provider].Info)
+		}
+	}
+	return err
+}
+
 func (s *Swarm) valueStore(number int) *records.ValueStore {
 	s.mu.Lock()
 	defer s.mu.Unlock()

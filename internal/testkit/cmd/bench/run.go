@@ -65,7 +65,7 @@ func (r *run) close() {
 func (r *run) startSwarm(s scenario) error {
 	addressFile := filepath.Join(r.dir, "swarm.addr")
 	cmd := exec.CommandContext(r.ctx, filepath.Join(r.binDir, "swarm"), "serve",
-		"-servers", strconv.Itoa(r.size.servers), "-discard="+strconv.FormatBool(!s.keepRecords))
+		"-servers", strconv.Itoa(r.size.servers), "-discard="+strconv.FormatBool(!s.keepRecords), "-round-trip", s.roundTrip.String())
 	cmd.Env = append(os.Environ(), "SWARM_FILE="+addressFile)
 	if os.Getenv("GOGC") == "" {
 		// The servers share the machine with the daemon: trade their memory for CPU.

@@ -52,7 +52,8 @@ type scenario struct {
 	name, title string
 	quick, full size
 	deadShare   float64
-	keepRecords bool // the servers must answer look-ups
+	roundTrip   time.Duration // the servers' median
+	keepRecords bool          // the servers must answer look-ups
 	heraldOnly  bool
 	columns     []column
 	rows        []row
@@ -133,4 +134,5 @@ var scenarios = []scenario{
 		rows: []row{{medianRootDelay, ""}, {worstRootDelay, "<= 1 s"}, {backlog, ""}},
 	},
 	namesScenario,
+	lookupsScenario,
 }

@@ -85,6 +85,11 @@ func (c *Client) SetValue(key string, value []byte, servers ...int) error {
 	return err
 }
 
+func (c *Client) SetProvider(key []byte, provider int) error {
+	_, err := call[bool](c, "SetProvider", Provision{Key: key, Provider: provider})
+	return err
+}
+
 func (c *Client) Add(count int) ([]int, error) { return call[[]int](c, "Add", count) }
 
 func (c *Client) Kill(death testswarm.Death, servers ...int) error {

@@ -73,6 +73,12 @@ type Value struct {
 	Servers []int
 }
 
+// Provision names a key, and the server that is to be listed as its provider.
+type Provision struct {
+	Key      []byte
+	Provider int
+}
+
 // Server describes one server.
 type Server struct {
 	Number  int
@@ -160,6 +166,10 @@ func (s *service) Values(key string, reply *[][]byte) (err error) {
 
 func (s *service) SetValue(v Value, _ *bool) error {
 	return s.swarm.SetValue(s.ctx, v.Key, v.Data, v.Servers...)
+}
+
+func (s *service) SetProvider(p Provision, _ *bool) error {
+	return s.swarm.SetProvider(s.ctx, p.Key, p.Provider)
 }
 
 func (s *service) Add(count int, reply *[]int) (err error) {
