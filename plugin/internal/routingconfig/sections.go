@@ -48,6 +48,11 @@ func readSections(text []byte, override string) *sections {
 			}
 		}
 	}
+	// Routing as a whole is Load's to read and to fault.
+	s.cfg.Routing.Type = config.NewOptionalString(s.routingType)
+	if flag := doc.Get(routingKey, "AcceleratedDHTClient"); flag != nil {
+		_ = json.Unmarshal(flag.Compact(), &s.cfg.Routing.AcceleratedDHTClient)
+	}
 	return s
 }
 

@@ -111,7 +111,7 @@ func (r *Router) put(ctx context.Context, key string, value []byte) error {
 	if err != nil {
 		return err
 	}
-	confirmed, refused := 0, 0
+	confirmed, refused, expected := 0, 0, min(r.dht.Sender.Live(), r.dht.Replication)
 	take := func(_ peer.ID, reply sender.Reply) bool {
 		if reply.Absent {
 			refused++
@@ -130,8 +130,8 @@ func (r *Router) put(ctx context.Context, key string, value []byte) error {
 	r.background(func() {
 		defer s.Close()
 		s.Lookup.Quorum, s.Lookup.Patient = 0, true
-		// Fewer answers than the read had may mean that this node was cut off.
-		if s.Run(r.life, take, nil) == nil && confirmed+refused >= min(rd.reached, r.dht.Replication) {
+		// Fewer answers than there were live servers may mean that this node was cut off.
+		if s.Run(r.life, take, nil) == nil && confirmed+refused >= expected {
 			r.pending.remove(r.life, key, value)
 		} else {
 			r.pending.due.Raise()

@@ -22,9 +22,7 @@ type read struct {
 	floor, best []byte
 	// values holds the valid value of each server that gave one.
 	values map[peer.ID][]byte
-	// reached is how many of the closest servers answered.
-	reached int
-	err     error
+	err    error
 }
 
 // newRead begins with the node's own copy.
@@ -89,7 +87,6 @@ func (rd *read) run(ctx context.Context, quorum int, patient bool) *sender.Searc
 		s.Lookup.Patient = s.Lookup.Patient && !vote
 		return vote
 	}, nil)
-	_, rd.reached = s.Closest()
 	rd.remember()
 	return s
 }

@@ -123,7 +123,8 @@ func (c *call) open(ctx context.Context) (Conn, error) {
 	}
 	s.WaitingSince = time.Time{}
 	if took := now().Sub(c.dialing); err == nil && took > 0 {
-		c.sample(took > sender.pace.hedge(true))
+		c.sample(sender.dialIsLate(c.dialing, now()))
+		sender.timing.dial.add(took)
 		s.DialTook = took
 		sender.pace.dial.add(took)
 		sender.noteDial()
@@ -169,7 +170,7 @@ func (s *Search) status(server *peermap.Server) lookup.Status {
 	case c.ended:
 	case c.connected:
 		status.Dead = status.Dead && !c.dialed
-		status.Late = !c.sent.IsZero() && at.Sub(c.sent) > max(minUrgentHedge, sender.timing.reply.high())
+		status.Late = sender.replyIsLate(c.sent, at)
 	default:
 		if c.dialing.IsZero() { // It may have joined the dial of another.
 			c.dialing = server.WaitingSince
@@ -185,45 +186,6 @@ func (s *Search) status(server *peermap.Server) lookup.Status {
 	return status
 }
 
-func (c *Sender) dialIsLate(since, at time.Time) bool {
-	return !since.IsZero() && at.Sub(since) > c.pace.hedge(true)
-}
-
 func (c *Sender) connected(id peer.ID) bool {
 	return c.config.Connected != nil && c.config.Connected(id)
-}
-
-const (
-	// doubtMemory is the number of dials over which the late share is averaged:
-	// about two look-ups' worth.
-	doubtMemory = 48
-	// maxDoubt keeps a look-up from dialing more than 2.5 times the servers it needs.
-	maxDoubt = 0.6
-)
-
-// timing is what searches have measured.
-type timing struct {
-	reply estimate
-	// The shares of dials that were late or failed, to servers that have answered
-	// before and to those that were only named.
-	provenDoubt, namedDoubt float64
-}
-
-func (t *timing) doubtOf(s *peermap.Server) *float64 {
-	if s.Answered.IsZero() {
-		return &t.namedDoubt
-	}
-	return &t.provenDoubt
-}
-
-func (c *call) sample(late bool) {
-	if c.sampled || !c.dialed || c.server.Dead() {
-		return
-	}
-	c.sampled = true
-	doubt := c.search.sender.timing.doubtOf(c.server)
-	*doubt -= *doubt / doubtMemory
-	if late {
-		*doubt = min(*doubt+1.0/doubtMemory, maxDoubt)
-	}
 }
