@@ -74,6 +74,15 @@ test_expect_success "Bitswap.Libp2pEnabled" '
 	restart_with ".Bitswap.Libp2pEnabled = false" && announced libp2p && diagnosed bitswap-off Bitswap.Libp2pEnabled "$cid"
 '
 
+test_expect_success "a resource limit that keeps Bitswap from answering" '
+	echo "{\"Protocol\": {\"/ipfs/bitswap/1.2.0\": {\"StreamsInbound\": \"blockAll\"}}}" >node/libp2p-resource-limit-overrides.json &&
+	restart_with . && announced limited && diagnosed not-served "" "$cid" && grep "swarm resources" err
+'
+
+test_expect_success "a block that the disk cannot read" '
+	file=$(block_file limited) && rm "$file" && mkdir "$file" && diagnosed unreadable "" "$cid"
+'
+
 # Servers remember a peer's addresses, so each of these nodes has a new identity.
 new_node() { kill_daemon && init_node "$1" && join_swarm && edit_config "$2" && launch_daemon; }
 

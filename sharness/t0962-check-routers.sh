@@ -49,7 +49,8 @@ test_expect_success "a stale record, and the mend that the check names" '
 
 test_expect_success "a node that announces nothing" '
 	restart_with ".Provide.Enabled = false" && cid=$(echo off | ipfs add -Q) && diagnosed not-providing Provide.Enabled "$cid" &&
-	restart_with ".Routing = {Type: \"none\"}" && diagnosed not-providing Routing.Type "$cid"
+	restart_with ".Routing = {Type: \"delegated\"} | .Provide.Enabled = false | .Ipns.DelegatedPublishers = [\"$(url_of web)/routing/v1/ipns\"]" &&
+	diagnosed not-providing Routing.Type "/ipns/$(ipfs name publish -Q --allow-delegated "$cid")" && steps_are covered:warn
 '
 
 test_expect_success "the stranger keeps to Swarm.AddrFilters" '

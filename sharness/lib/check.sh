@@ -17,7 +17,8 @@ report_is() { jq -e "$1" report >/dev/null || { jq -c '.Steps[], del(.Steps)' re
 # steps_are TEXT: the steps that did not end well, as in "listed:fail dial:warn".
 steps_are() { report_is "[.Steps[] | select(.Outcome != \"ok\") | .Step + \":\" + .Outcome] | unique | join(\" \") == \"$1\""; }
 
-fits() { ! grep -E '^.{81}' "$1"; }
+# fits FILE: only a single word, such as a path, may be longer than a line.
+fits() { ! grep -E '^.{81}' "$1" | grep ' '; }
 
 # restart_with FILTER: restarts the node with the config in the file base, changed by the jq filter.
 restart_with() { kill_daemon && cp base "$IPFS_PATH/config" && edit_config "$1" && launch_daemon; }

@@ -181,6 +181,6 @@ func (r *run) whyRefused(tried []dial) *Problem {
 	}
 	return &Problem{
 		Kind: "dead-address", Setting: "Addresses.Swarm", Cause: fmt.Sprintf("none of the node's addresses can be dialled, such as %s (%s)", tried[0].addr, briefly(tried[0].err)),
-		Mend: openPort + ".",
+		Mend: openPort + ". If it is open, see whether `ipfs swarm resources` shows a limit that has been reached.",
 	}
 }

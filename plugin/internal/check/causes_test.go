@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/ipfs/kubo/config"
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/multiformats/go-multiaddr"
 	"github.com/stretchr/testify/assert"
 
@@ -42,6 +43,10 @@ func TestAutoNATOutweighsADialFromInside(t *testing.T) {
 	firewalled := AutoNAT{Unreachable: r.Addrs}.correct(dial{addr: r.Addrs[0]})
 	assert.False(t, firewalled.works())
 	assert.Equal(t, "firewall", r.whyUndialable(wan, []dial{firewalled}).Kind)
+
+	assert.False(t, AutoNAT{Reachability: network.ReachabilityPrivate}.correct(dial{addr: r.Addrs[0]}).works())
+	assert.True(t, AutoNAT{Reachability: network.ReachabilityPrivate, Forced: true}.correct(dial{addr: r.Addrs[0]}).works())
+	assert.True(t, AutoNAT{Reachability: network.ReachabilityPrivate}.correct(dial{addr: r.Listening[0]}).works())
 
 	refused := dial{addr: r.Addrs[0], err: errors.New("refused")}
 	assert.Equal(t, "dead-address", r.whyUndialable(wan, []dial{AutoNAT{}.correct(refused)}).Kind)

@@ -76,6 +76,8 @@ func (s Standing) covered() bool { return s.State != provider.StateNotCovered }
 type AutoNAT struct {
 	Reachability           network.Reachability
 	Reachable, Unreachable []multiaddr.Multiaddr
+	// Forced tells that Reachability is the config's word, and not the peers'.
+	Forced bool
 }
 
 // run is one check.
@@ -104,6 +106,9 @@ func Run(ctx context.Context, node Node, target path.Path, recursive bool, repor
 		return nil, err
 	}
 	r.verdict.Retrievable, r.verdict.Problem, r.verdict.AutoNAT = err == nil, problem, node.AutoNAT.Reachability.String()
+	if node.AutoNAT.Forced {
+		r.unproven("Internal.Libp2pForceReachability has set AutoNAT's verdict.")
+	}
 	return &r.verdict, nil
 }
 

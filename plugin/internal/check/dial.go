@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/sec"
 	"github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
@@ -64,6 +65,9 @@ func (r *run) checkDials(ctx context.Context, listings []listing) ([]multiaddr.M
 		r.report(d.step(problem != nil))
 	}
 	r.unproven("The check dialled from this machine, so it cannot show that a firewall or NAT lets others in.")
+	if problem != nil && problem.Kind == "dead-address" && slices.ContainsFunc(addrs, manet.IsPublicAddr) {
+		r.unproven("Some routers do not let a machine dial its own public address. Check again once AutoNAT has tried it from outside.")
+	}
 	if problem != nil {
 		return nil, problem
 	}
@@ -118,10 +122,14 @@ func (r *run) dialAll(ctx context.Context, addrs []multiaddr.Multiaddr) []dial {
 
 // correct lets the word of peers outside outweigh a dial from inside.
 func (a AutoNAT) correct(d dial) dial {
-	if d.err == nil && multiaddr.Contains(a.Unreachable, d.addr) {
+	if multiaddr.Contains(a.Reachable, d.addr) {
+		d.vouched = d.err != nil
+		return d
+	}
+	nodeIsClosed := a.Reachability == network.ReachabilityPrivate && !a.Forced && manet.IsPublicAddr(d.addr) && !isRelayed(d.addr)
+	if d.err == nil && (nodeIsClosed || multiaddr.Contains(a.Unreachable, d.addr)) {
 		d.err = errFirewalled
 	}
-	d.vouched = d.err != nil && multiaddr.Contains(a.Reachable, d.addr)
 	return d
 }
 

@@ -19,6 +19,7 @@ import (
 // Fetch returns these when the peer answers, but not with the block.
 var (
 	ErrNoBitswap = errors.New("the node does not speak Bitswap")
+	ErrRefused   = errors.New("the node refused the request")
 	ErrDontHave  = errors.New("the node says that it does not have the block")
 )
 
@@ -40,10 +41,19 @@ func (s *Stranger) Fetch(ctx context.Context, id peer.ID, block cid.Cid) (int, e
 	if err := want.ToNetV1(stream); err != nil {
 		return 0, err
 	}
+	// Nothing comes back on this stream, but a peer that refuses it resets it.
+	refused := make(chan error, 1)
+	go func() {
+		if _, err := stream.Read(make([]byte, 1)); errors.Is(err, network.ErrReset) {
+			refused <- ErrRefused
+		}
+	}()
 	for {
 		select {
 		case <-ctx.Done():
 			return 0, ctx.Err()
+		case err := <-refused:
+			return 0, err
 		case reply := <-s.inbox.messages:
 			// The decoder computes each block's CID from its bytes.
 			for _, got := range reply.Blocks() {

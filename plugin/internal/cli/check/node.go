@@ -41,7 +41,7 @@ func describe(n *core.IpfsNode) (check.Node, error) {
 		ID:    n.Identity,
 		Rules: stranger.Rules{SwarmKey: key, Filters: n.Filters, Transports: cfg.Swarm.Transports, Resolver: swarm.ResolverFromMaDNS{Resolver: n.DNSResolver}},
 		Addrs: n.PeerHost.Addrs(), Listening: listening, Addresses: cfg.Addresses,
-		AutoNAT:       autoNAT(n),
+		AutoNAT:       autoNAT(n, cfg),
 		ServesBitswap: n.Bitswap != nil && n.Bitswap.Server != nil,
 		Blocks:        n.Blockstore,
 		Stored:        func(ctx context.Context, block cid.Cid) error { return stored(ctx, n, block) },
@@ -57,7 +57,7 @@ func describe(n *core.IpfsNode) (check.Node, error) {
 	if node.Destinations, node.NameRouters, err = routersOf(n, cfg); err != nil {
 		return check.Node{}, err
 	}
-	node.NotProviding = notProviding(n, cfg, node.Destinations)
+	node.NotProviding = notProviding(n, node.Destinations)
 	node.Standing = func(ctx context.Context, block cid.Cid) (map[string]check.Standing, error) {
 		return standings(ctx, n, node.Destinations, block)
 	}
@@ -81,7 +81,8 @@ func swarmKey(n *core.IpfsNode) (pnet.PSK, error) {
 }
 
 // autoNAT reads what `ipfs swarm addrs autonat` shows.
-func autoNAT(n *core.IpfsNode) (verdict check.AutoNAT) {
+func autoNAT(n *core.IpfsNode, cfg *config.Config) (verdict check.AutoNAT) {
+	verdict.Forced = cfg.Internal.Libp2pForceReachability.WithDefault("") != ""
 	if h, ok := n.PeerHost.(interface{ Reachability() network.Reachability }); ok {
 		verdict.Reachability = h.Reachability()
 	}
@@ -93,30 +94,23 @@ func autoNAT(n *core.IpfsNode) (verdict check.AutoNAT) {
 	return verdict
 }
 
-func notProviding(n *core.IpfsNode, cfg *config.Config, destinations []check.Router) *check.Problem {
+// notProviding returns nil if a provider runs, be it Herald's or the legacy one.
+func notProviding(n *core.IpfsNode, destinations []check.Router) *check.Problem {
 	_, custom := fxgraph.Tree(n)
-	_, running := fxgraph.Running(n)
+	_, off := n.Provider.(*kubonode.NoopProvider)
 	problem := &check.Problem{Kind: "not-providing"}
 	switch {
-	case running:
-		return nil
-	case !cfg.Provide.Enabled.WithDefault(config.DefaultProvideEnabled) || len(destinations) > 0 && isNoop(n):
-		problem.Setting, problem.Cause = "Provide.Enabled", "Provide.Enabled is false, so this node announces nothing"
-		problem.Mend = "Run `ipfs config --json Provide.Enabled true` and restart the daemon."
-	case len(destinations) > 0:
-		return nil
-	case custom:
+	case len(destinations) == 0 && custom:
 		problem.Setting, problem.Cause = "Routing.Methods.provide", "Routing.Methods.provide leads to no router that takes announcements"
 		problem.Mend = "Point it at a dht, http or ipni router, and restart the daemon."
-	default:
+	case len(destinations) == 0:
 		problem.Setting, problem.Cause = "Routing.Type", "the Routing.Type in use has no DHT, so this node announces nothing"
-		problem.Mend = "Run `ipfs config Routing.Type auto` and restart the daemon without --routing."
+		problem.Mend = "Set Routing.Type to auto and Provide.Enabled to true, and restart the daemon without --routing."
+	case off:
+		problem.Setting, problem.Cause = "Provide.Enabled", "the node was started with Provide.Enabled false, so it announces nothing"
+		problem.Mend = "Run `ipfs config --json Provide.Enabled true` and restart the daemon."
+	default:
+		return nil
 	}
 	return problem
-}
-
-// isNoop tells a daemon that was started with providing off.
-func isNoop(n *core.IpfsNode) bool {
-	_, noop := n.Provider.(*kubonode.NoopProvider)
-	return noop
 }

@@ -87,7 +87,7 @@ func verdictLines(v *check.Verdict) string {
 var autoNATVerdicts = map[string]string{
 	"Public":  "public. Other peers have dialled this node.",
 	"Private": "private. Other peers could not dial this node.",
-	"Unknown": "unknown. No other peer has tried to dial this node yet.",
+	"Unknown": "unknown. Other peers have given no verdict yet.",
 }
 
 // explain follows the "Error: " that Kubo prints.
