@@ -38,7 +38,8 @@ test_expect_success "a private swarm, on the LAN DHT with the real filters" '
 	provides private &&
 	json_is ".Coverage == 1" swarm placement "$(add_blocks 1 awaited --fast-provide-wait)" &&
 	stat_is ".connectivity.status == \"online\"" --lan &&
-	stat_is ".connectivity.status != \"online\""
+	stat_is ".connectivity.status == \"online\"" &&
+	stat_is ".connectivity.status != \"online\"" --router=wan
 '
 
 test_done

@@ -54,7 +54,8 @@ test_expect_success "an offline daemon starts with an unfinished section, and an
 test_expect_success "check and migrate fit 80 columns" '
 	use_sample old-reframe "$cycle" &&
 	test_must_fail ipfs routing check >out && ipfs routing migrate >>out &&
-	has_all out "Left to mend" && ! grep -E "^.{81}" out
+	edit_config ".Routing = {Type: \"dht\"}" && ipfs routing migrate --expand >>out &&
+	has_all out "Left to mend" provide-group && ! grep -E "^.{81}" out
 '
 
 test_expect_success "--for-stock fails for a config that stock refuses, and passes one that it takes" '

@@ -39,6 +39,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
 	"github.com/stretchr/testify/require"
+	"go.uber.org/fx"
 	"go.uber.org/fx/fxtest"
 )
 
@@ -224,4 +225,12 @@ func TestLevelDBIsFoundInKubosProfiles(t *testing.T) {
 func TestKuboIsTheOneThatTheCopiesWereComparedWith(t *testing.T) {
 	require.Equal(t, "0.43.1", ipfs.CurrentVersionNumber, "compare AnnouncedAddrs with httpRouterAddrFunc, AskDaemon with makeExecutor, "+
 		"DespiteStalledClients and Commands with daemonFunc, and routingconfig's sections.go and forstock.go with what they repeat")
+}
+
+func TestTheCauseIsCutFromATraceOfDependencies(t *testing.T) {
+	err := fx.New(fx.NopLogger,
+		fx.Provide(func() (int, error) { return 0, errors.New("listen (tcp:1): in use") }, func(int) string { return "" }),
+		fx.Invoke(func(string) {}),
+	).Err()
+	require.Equal(t, "listen (tcp:1): in use", causeOf(err))
 }

@@ -1,7 +1,8 @@
 package kubocompat
 
 import (
-	"go.uber.org/dig"
+	"regexp"
+
 	"go.uber.org/fx"
 )
 
@@ -12,5 +13,13 @@ func CauseFirst() fx.Option { return fx.ErrorHook(causeLogger{}) }
 type causeLogger struct{}
 
 func (causeLogger) HandleError(err error) {
-	log.Errorf("the node cannot start: %v", dig.RootCause(err))
+	if cause := causeOf(err); cause != err.Error() {
+		log.Error("the node cannot start: ", cause)
+	}
 }
+
+// trace ends with the place of the constructor that failed. The error that fx
+// hands to a hook cannot be unwrapped.
+var trace = regexp.MustCompile(`(?s)^.*received non-nil error from function .*?:\d+\): `)
+
+func causeOf(err error) string { return trace.ReplaceAllString(err.Error(), "") }

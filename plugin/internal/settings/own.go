@@ -49,7 +49,7 @@ var ownSettings = []ownSetting{
 
 func readSwitch(value json.RawMessage, on *bool) error {
 	if json.Unmarshal(value, on) != nil {
-		return fmt.Errorf("must be true or false, not %.40s (set it with `ipfs config --json`)", value)
+		return fmt.Errorf("must be true or false, not %.40s", value)
 	}
 	return nil
 }
@@ -57,7 +57,7 @@ func readSwitch(value json.RawMessage, on *bool) error {
 func readLimit(value json.RawMessage) (float64, error) {
 	var limit float64
 	if err := json.Unmarshal(value, &limit); err != nil {
-		return 0, fmt.Errorf("must be a number, not %.40s (set it with `ipfs config --json`)", value)
+		return 0, fmt.Errorf("must be a number, not %.40s", value)
 	}
 	if limit < 0 {
 		return 0, fmt.Errorf("cannot be negative, but is %s (0 means no limit)", value)

@@ -57,7 +57,10 @@ func (c call) chooseReport(reports []provider.Report) (provider.Report, error) {
 	}
 	tree, custom := fxgraph.Tree(c.Node)
 	if name == "" || name == online.DHT && !custom {
-		return reports[max(0, slices.IndexFunc(reports, func(r provider.Report) bool { return r.Mandatory }))], nil
+		return reports[max(0, slices.IndexFunc(reports, func(r provider.Report) bool {
+			// A node that has had no peers at all shows the WAN, as stock does.
+			return r.Mandatory && (custom || r.Stats.Connectivity.Status == "online" || r.Stats.Operations.Past.KeysProvided > 0)
+		}))], nil
 	}
 	if custom {
 		name = online.TreeDHT(tree, tree.DHTs(configschema.Provide), name)

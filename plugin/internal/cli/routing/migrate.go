@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
@@ -125,10 +126,10 @@ func (r *migrateReport) text() string {
 			fmt.Fprintf(&text, "# %s\n", change.Reason)
 		}
 		for _, line := range change.Removed {
-			fmt.Fprintf(&text, "- %s\n", line)
+			fmt.Fprintf(&text, "- %s\n", breakable(line))
 		}
 		for _, line := range change.Added {
-			fmt.Fprintf(&text, "+ %s\n", line)
+			fmt.Fprintf(&text, "+ %s\n", breakable(line))
 		}
 	}
 	switch {
@@ -148,4 +149,20 @@ func (r *migrateReport) text() string {
 		fmt.Fprintln(&text, format.Problem("  ", p))
 	}
 	return text.String()
+}
+
+// jsonPiece matches a whole string, so that the commas inside it stay as they are.
+var jsonPiece = regexp.MustCompile(`"(?:[^"\\]|\\.)*"|,`)
+
+// breakable puts spaces after the commas of a line of compact JSON that is too long.
+func breakable(line string) string {
+	if len("+ "+line) <= format.Columns {
+		return line
+	}
+	return jsonPiece.ReplaceAllStringFunc(line, func(piece string) string {
+		if piece == "," {
+			return ", "
+		}
+		return piece
+	})
 }
