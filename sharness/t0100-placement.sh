@@ -45,7 +45,7 @@ test_expect_success "LAN: records are in the right places" '
 
 test_expect_success "LAN: stat does not credit the WAN DHT with them" '
 	stat_is ".operations.past.keys_provided >= 500" --lan &&
-	stat_is ".operations.past.keys_provided == 0"
+	stat_is ".operations.past.keys_provided == 0" --router=wan
 '
 
 test_done
