@@ -27,8 +27,12 @@ var storeSteps = [provider.FormatVersion - 1]storeStep{}
 const upgradingMark = " upgrading "
 
 // UpgradeStore brings the datastore that provider.New is to be given to
-// provider.FormatVersion. It refuses one of a newer version untouched.
+// provider.FormatVersion. It refuses one that the provider cannot read, untouched.
 func UpgradeStore(ctx context.Context, store datastore.Batching) error {
+	// The provider takes this last step by itself, when it needs to.
+	if stored, err := store.Get(ctx, provider.VersionKey); err == nil && string(stored) == strconv.Itoa(provider.LatestFormatVersion) {
+		return nil
+	}
 	return upgradeStore(ctx, store, storeSteps[:])
 }
 
@@ -50,7 +54,7 @@ func upgradeStore(ctx context.Context, store datastore.Batching, steps []storeSt
 			version++
 		}
 		return fmt.Errorf("the provider's store has format version %d and this release of Herald reads up to version %d: "+
-			"run the release that wrote it, or a later one; the store was not changed", version, latest)
+			"run the release that wrote it, or a later one; the store was not changed", version, max(latest, provider.LatestFormatVersion))
 	}
 	for ; version < latest; version, resume = version+1, nil {
 		if err := runStep(ctx, store, version, steps[version-1], resume); err != nil {

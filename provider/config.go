@@ -1,13 +1,12 @@
 package provider
 
 import (
-	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/ipfs/go-datastore"
-	"github.com/multiformats/go-multihash"
 )
 
 // Config sets up a Provider. Start from DefaultConfig.
@@ -19,6 +18,10 @@ type Config struct {
 	// Identity says whom the records name, and in which network. When it changes,
 	// all keys are announced again. It is stored only as a hash, and may be empty.
 	Identity string
+	// Strategy names what Sources covers for destinations that have no strategy of
+	// their own. When a destination's name for it changes, the keys of earlier runs
+	// wait for a walk, which sends or withdraws the difference.
+	Strategy string
 
 	// Interval is the time between announcements of a key. With 0, keys are
 	// announced when they are added and never again.
@@ -42,22 +45,9 @@ type Config struct {
 type Workers struct {
 	// Max is the total; 0 means no limit.
 	Max int
-	// Periodic and Burst are kept free for scheduled reprovides, and for new
-	// keys and catching up.
+	// Periodic and Burst are kept free for reprovides, and for new
+	// keys. The two share the rest evenly while both have work.
 	Periodic, Burst int
-}
-
-// Walk calls visit for each key of a set, in any order and with repeats
-// allowed. It returns nil only if it has visited all of them.
-type Walk func(ctx context.Context, visit func(multihash.Multihash) error) error
-
-// Sources tells a provider what the node holds. Either may be nil.
-type Sources struct {
-	// Strategy yields the keys to keep announced. It is walked at start and each
-	// interval.
-	Strategy Walk
-	// Roots yields those of its keys that catch up first after downtime.
-	Roots Walk
 }
 
 // DefaultConfig returns Kubo's defaults, without datastore or destinations.
@@ -71,12 +61,27 @@ func DefaultConfig() Config {
 	}
 }
 
+// maxStrategies is the size of a StrategySet.
+const maxStrategies = 64
+
+func (c Config) strategies() []string {
+	names := []string{c.Strategy}
+	for _, d := range c.Destinations {
+		if d.Strategy != "" && !slices.Contains(names, d.Strategy) {
+			names = append(names, d.Strategy)
+		}
+	}
+	return names
+}
+
 func (c Config) validate() error {
 	switch {
 	case c.Datastore == nil:
 		return errors.New("no datastore")
 	case c.Interval < 0 || c.OfflineDelay < 0:
 		return errors.New("the interval and the offline delay cannot be negative")
+	case len(c.strategies()) > maxStrategies:
+		return fmt.Errorf("there can be at most %d strategies", maxStrategies)
 	case c.WalkBatchSize < 1:
 		return errors.New("the walk batch size must be at least 1")
 	}

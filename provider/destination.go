@@ -93,9 +93,12 @@ type Receipt struct {
 	TTL time.Duration
 }
 
-// RetryError lets a Target or Mirror set the pause before the next attempt.
+// RetryError is a failure of the destination as a whole. Any other error of a
+// Target that is no Network may be about some keys, which the provider then
+// looks for by sending smaller batches.
 type RetryError struct {
-	Err   error
+	Err error
+	// After is the pause before the next attempt, or 0 for the provider's back-off.
 	After time.Duration
 }
 
@@ -170,13 +173,14 @@ type Mirror interface {
 // View is a fixed state of the key set: the keys that the strategy yields, and
 // for a time those announced once.
 type View interface {
-	// Stamp grows whenever keys are added or asked for again, across restarts too.
+	// Stamp is the highest sequence number. It grows whenever keys are added or
+	// asked for again, across restarts too.
 	Stamp() uint64
 	// Removals changes whenever keys leave the set, across restarts too.
 	Removals() uint64
-	// Each visits, in keyspace order, the keys stamped from `from` on; 0 means
-	// all. Keys that came together have the same or neighbouring stamps.
-	Each(ctx context.Context, from uint64, visit func(key multihash.Multihash, stamp uint64) error) error
+	// Each visits, in keyspace order, the keys numbered from `from` on; 0 means
+	// all. Keys that came together have the same or neighbouring numbers.
+	Each(ctx context.Context, from uint64, visit func(key multihash.Multihash, seq uint64) error) error
 	// Contains reports for each key whether it is in the set. Large calls are
 	// cheaper per key.
 	Contains(ctx context.Context, keys []multihash.Multihash) ([]bool, error)

@@ -7,6 +7,6 @@
 // [Provider.Sync] before telling anyone that a key was accepted, and
 // [Provider.Close] before closing the destinations or the datastore.
 //
-// Keys leave the set only when a complete walk of [Sources.Strategy] lacks
-// them, so a [Walk] must report every failure.
+// Keys leave the set only when a whole walk of [Sources.Strategy] lacks them, or
+// [Sources.Stored] says that they are gone. So a [Walk] must report every failure.
 package provider

@@ -186,8 +186,8 @@ func TestDamageIsSetAsideAndRebuiltFromTheStrategy(t *testing.T) {
 func TestAnotherFormatVersionIsRefusedUntouched(t *testing.T) {
 	config, ds := provider.DefaultConfig(), faultyds.New()
 	config.Datastore = ds
-	require.NoError(t, ds.Put(t.Context(), provider.VersionKey, []byte("2")))
+	require.NoError(t, ds.Put(t.Context(), provider.VersionKey, []byte("3")))
 	_, err := provider.New(t.Context(), config)
-	require.ErrorContains(t, err, `format version "2"`)
-	require.Equal(t, map[datastore.Key][]byte{provider.VersionKey: []byte("2")}, ds.Contents("/"))
+	require.ErrorContains(t, err, `format version "3"`)
+	require.Equal(t, map[datastore.Key][]byte{provider.VersionKey: []byte("3")}, ds.Contents("/"))
 }

@@ -10,6 +10,9 @@ import (
 
 	"herald/provider/internal/index"
 	"herald/provider/internal/keyspace"
+	"herald/provider/internal/progress"
+	"herald/provider/internal/runner"
+	"herald/provider/internal/scheduler"
 )
 
 // EachQueued visits the keys that one of the destinations with the given IDs
@@ -17,26 +20,26 @@ import (
 // tells whether the key was asked for by name, and so may be outside the
 // strategy. No Provider may have the datastore open.
 func EachQueued(ctx context.Context, ds datastore.Batching, destinationIDs []string, visit func(key multihash.Multihash, once bool) error) error {
-	return withStore(ctx, ds, destinationIDs, func(s *index.Store) error {
-		var states []*index.State
-		for _, cursor := range s.Cursors() {
-			if state := cursor.State(); !state.Hidden {
-				states = append(states, state)
+	return withIndex(ctx, ds, destinationIDs, func(x *index.Index) error {
+		stored := map[*index.Cursor]*progress.Destination{}
+		for _, cursor := range x.Cursors() {
+			if state := cursor.Progress(); !state.Hidden {
+				stored[cursor] = state
 			}
 		}
-		snapshot := s.Snapshot()
+		snapshot := x.Snapshot()
 		defer snapshot.Release()
 		var arena keyspace.Arena
 		for region := range Regions {
-			var confirmed uint64
-			for i, state := range states {
-				delivered := state.Regions[region].Delivered
-				if i == 0 || (delivered < confirmed) == (destinationIDs != nil) {
-					confirmed = delivered
-				}
+			confirmed := snapshot.Seq * uint64(min(len(stored), 1))
+			for _, state := range stored {
+				confirmed = min(confirmed, state.Regions[region].Delivered)
 			}
-			err := snapshot.Each(ctx, keyspace.Region(region), confirmed+1, func(e index.Entry) error {
-				return visit(arena.Copy(e.Key).Hash, e.Flags&index.Asked != 0)
+			err := snapshot.EachEntry(ctx, keyspace.Region(region), confirmed+1, func(e *index.Entry) error {
+				if queued, once := queuedFor(e, stored, destinationIDs != nil); queued {
+					return visit(arena.Copy(e.Key).Hash, once)
+				}
+				return nil
 			})
 			if err != nil {
 				return err
@@ -46,28 +49,48 @@ func EachQueued(ctx context.Context, ds datastore.Batching, destinationIDs []str
 	})
 }
 
+// queuedFor reports whether any, or else every, destination that covers a key lacks it.
+func queuedFor(e *index.Entry, stored map[*index.Cursor]*progress.Destination, anyOne bool) (queued, once bool) {
+	queued, once = len(stored) == 0 && e.Live(), e.Flags&progress.Asked != 0
+	for cursor, state := range stored {
+		switch standing := cursor.Standing(e); {
+		case !standing.Live():
+		case standing.Seq > state.Regions[e.Position.Region()].Delivered:
+			queued, once = true, once || standing.Flags&progress.Asked != 0
+		case !anyOne:
+			return false, false
+		}
+	}
+	return queued, once
+}
+
 // ClearQueued empties every queue, after its keys were handed to another
 // provider. No Provider may have the datastore open.
 func ClearQueued(ctx context.Context, ds datastore.Batching) error {
-	return withStore(ctx, ds, nil, func(s *index.Store) error {
-		for _, cursor := range s.Cursors() {
-			cursor.Clear()
+	return withIndex(ctx, ds, nil, func(x *index.Index) error {
+		walker := runner.NewWalker(x, runner.NewTasks(), runner.WalkConfig{})
+		for _, cursor := range x.Cursors() {
+			runner.New(runner.Destination{Observe: func(*scheduler.Observation) {}}, cursor, walker).Clear()
 		}
 		return nil
 	})
 }
 
-// withStore opens an existing store with all its keys indexed.
-func withStore(ctx context.Context, ds datastore.Batching, ids []string, use func(*index.Store) error) error {
+// withIndex opens an existing store with all its keys indexed.
+func withIndex(ctx context.Context, ds datastore.Batching, ids []string, use func(*index.Index) error) error {
 	if exists, err := ds.Has(ctx, VersionKey); err != nil || !exists {
 		return err
 	}
-	s, err := index.Open(ctx, ds, index.Options{Cursors: ids, AllCursors: ids == nil, Now: time.Now})
+	options := index.Options{Inspect: true, Now: time.Now}
+	for _, id := range ids {
+		options.Destinations = append(options.Destinations, index.Destination{ID: id})
+	}
+	x, err := index.Open(ctx, ds, options)
 	if err != nil {
 		return err
 	}
-	if err = s.Drain(ctx); err == nil {
-		err = use(s)
+	if err = x.Drain(ctx); err == nil {
+		err = use(x)
 	}
-	return errors.Join(err, s.Close())
+	return errors.Join(err, x.Close())
 }

@@ -1,14 +1,15 @@
 package provider
 
 import (
+	"errors"
+	"fmt"
 	"maps"
 	"time"
 
-	"github.com/ipfs/go-libdht/kad/key/bitstr"
 	"github.com/libp2p/go-libp2p-kad-dht/provider/stats"
 
-	"herald/provider/internal/keyspace"
-	"herald/provider/internal/schedule"
+	"herald/provider/internal/runner"
+	"herald/provider/internal/scheduler"
 )
 
 // Report describes one destination.
@@ -37,7 +38,7 @@ type Report struct {
 // RegionReport describes one region of a destination.
 type RegionReport struct {
 	Keys, Queued int64
-	// LastSwept is zero if it never was; Next is zero without a schedule.
+	// LastSwept is when all its keys last went out, or zero. Next is zero without a schedule.
 	LastSwept, Next time.Time
 	Holders         int
 	Active          bool
@@ -55,141 +56,84 @@ type Health struct {
 
 // Health does no I/O.
 func (p *Provider) Health() Health {
-	summary := p.store.Summary()
-	w := p.walker
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return Health{describe(summary.Failure), describe(w.failure), w.walking, w.completed, summary.Bytes}
+	summary, walk := p.index.Summary(), p.walker.Status()
+	health := Health{StoreError: describe(summary.Failure), Walking: walk.Walking, LastWalk: p.wallTime(walk.Completed), IndexBytes: summary.Bytes}
+	if !walk.Whole {
+		health.WalkError = describe(walk.Failure)
+	}
+	if walk.Stalled > 0 {
+		health.WalkError = fmt.Sprintf("the walk has yielded no key for %s", walk.Stalled.Round(time.Second))
+	}
+	return health
 }
 
-func describe(err error) string {
-	if err == nil {
-		return ""
+// SetAside is a key, pin or other source that failed, and is tried again
+// without holding up any other.
+type SetAside struct {
+	// Destination is empty for a source.
+	Destination string
+	// Subject names the source, or the first of Count keys with this cause.
+	Subject, Cause, Mend string
+	Count                int
+	Next                 time.Time
+}
+
+// SetAside does no I/O.
+func (p *Provider) SetAside() (all []SetAside) {
+	walk := p.walker.Status()
+	if failure, ok := errors.AsType[*WalkError](walk.Failure); ok {
+		for _, problem := range failure.Problems {
+			all = append(all, SetAside{Subject: problem.Source, Cause: problem.Cause, Mend: problem.Mend, Count: 1, Next: walk.Next})
+		}
 	}
-	return err.Error()
+	for _, d := range visible(p.destinations) {
+		for _, refusal := range d.refusals() {
+			all = append(all, SetAside{
+				Destination: d.Name, Subject: nameKeys(refusal.Keys[:1]), Cause: refusal.Cause, Count: len(refusal.Keys), Next: p.wallTime(refusal.Next),
+				Mend: "remove the content, or mend the cause; 'ipfs provide wait' tries again at once",
+			})
+		}
+	}
+	return all
+}
+
+func (d *destination) refusals() (refusals []scheduler.Refusal) {
+	d.Ask(func(now time.Time, core *scheduler.Scheduler) { refusals = core.Refusals(now) })
+	return refusals
 }
 
 // Reports returns a report for each destination that is not hidden. It does no I/O.
 func (p *Provider) Reports() (reports []Report) {
-	for _, d := range p.drivers {
-		if !d.Hidden {
-			reports = append(reports, d.report())
-		}
+	for _, d := range visible(p.destinations) {
+		reports = append(reports, d.report())
 	}
 	return reports
 }
 
-func (d *driver) report() Report {
-	ledger, survey := d.ledger(), d.survey()
-	report := Report{Name: d.Name, Mandatory: d.mandatory(), Failures: map[string]int64{}}
+func (d *destination) report() Report {
+	var from *scheduler.Report
+	d.Ask(func(now time.Time, core *scheduler.Scheduler) { from = core.Report(now) })
+	survey := d.survey()
+	report := Report{
+		Name: d.Name, Mandatory: d.mandatory(), Stats: from.Stats, Problem: from.Problem, Behind: from.Behind,
+		OldestRegionAge: from.OldestRegionAge, SweepRegion: from.SweepRegion,
+		Failures: map[string]int64{"batch": from.Stats.Operations.Past.KeysFailed}, Regions: make([]RegionReport, Regions),
+	}
 	maps.Copy(report.Failures, survey.Failures)
 	if d.Upkeep != nil {
-		report.Upkeep = describe(guard(d.Upkeep))
+		report.Upkeep = describe(runner.Guard(d.Upkeep))
 	}
-
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	report.Problem = describe(d.link.problem())
-	report.Failures["batch"] = d.meter.errors
 	s := &report.Stats
-	s.Closed = d.p.ctx.Err() != nil
-	s.Connectivity.Status, s.Connectivity.Since = d.link.status(ledger.now, d.p.config.OfflineDelay)
-	s.Timing.Uptime = time.Since(d.p.began)
-	if cycle := ledger.cycle; cycle.Interval > 0 {
-		s.Timing.ReprovidesInterval, s.Timing.MaxReprovideDelay = cycle.Interval, cycle.Margin()
-		s.Timing.CurrentTimeOffset = cycle.Offset(ledger.now)
-		s.Timing.CycleStart = ledger.now.Add(-s.Timing.CurrentTimeOffset)
-		report.SweepRegion = cycle.NextRegion(ledger.now)
+	s.Closed = d.p.tasks.Ctx.Err() != nil
+	s.Network.Peers, s.Network.Reachable, s.Network.AvgRegionSize = survey.Swept, survey.Reachable, survey.RegionSize
+	s.Network.ReplicationFactor = survey.Replication
+	s.Network.CompleteKeyspaceCoverage = s.Network.CompleteKeyspaceCoverage || survey.Complete
+	for _, t := range []*time.Time{&s.Connectivity.Since, &s.Timing.CycleStart, &s.Schedule.NextReprovideAt} {
+		*t = d.p.wallTime(*t)
 	}
-	d.reportRegions(&report, ledger)
-	d.reportWorkers(s)
-	d.reportPast(s, ledger.cycle, survey)
-	report.Behind = d.behind(&report, ledger, survey)
+	for i, region := range &from.Regions {
+		region.LastSwept, region.Next = d.p.wallTime(region.LastSwept), d.p.wallTime(region.Next)
+		report.Regions[i] = RegionReport(region)
+	}
 	return report
-}
-
-func (d *driver) reportRegions(report *Report, l ledger) {
-	s := &report.Stats
-	report.Regions = make([]RegionReport, Regions)
-	for i := range l.Regions {
-		r, out := &l.Regions[i], &report.Regions[i]
-		sweeping := d.slots[schedule.Sweep][i].running
-		*out = RegionReport{
-			Keys: r.Kept, Queued: r.Queued, LastSwept: r.SweptAt, Holders: r.Holders,
-			Active: sweeping || d.slots[schedule.Queue][i].running,
-		}
-		if r.Queued > 0 {
-			s.Queues.PendingKeyProvides += r.Queued
-			s.Queues.PendingRegionProvides++
-		}
-		if r.Kept == 0 || d.p.config.Interval == 0 {
-			continue
-		}
-		s.Schedule.Keys += r.Kept
-		s.Schedule.Regions++
-		s.Schedule.AvgPrefixLength = keyspace.RegionBits
-		if l.cycle.Interval == 0 {
-			continue
-		}
-		out.Next = sweepDue(l.cycle, i, r.SweptAt, l.now)
-		if out.Next.After(l.now) && (s.Schedule.NextReprovideAt.IsZero() || out.Next.Before(s.Schedule.NextReprovideAt)) {
-			s.Schedule.NextReprovideAt, s.Schedule.NextReprovidePrefix = out.Next, bitstr.Key(keyspace.Region(i).String())
-		}
-		if !r.Sweepable() {
-			continue
-		}
-		if !sweeping && (out.Next.Before(l.now) || d.slots[schedule.Sweep][i].forced) {
-			s.Queues.PendingRegionReprovides++
-		}
-		report.OldestRegionAge = max(report.OldestRegionAge, l.now.Sub(later(r.SweptAt, l.Start)))
-	}
-}
-
-func (d *driver) reportWorkers(s *stats.Stats) {
-	workers := d.workers()
-	s.Workers = stats.Workers{
-		Max: workers.Max, DedicatedPeriodic: workers.DedicatedPeriodic, DedicatedBurst: workers.DedicatedBurst,
-		Active: workers.Periodic + workers.Burst, ActivePeriodic: workers.Periodic, ActiveBurst: workers.Burst,
-	}
-	if workers.Max == 0 { // no limit: a job of each kind in every region
-		s.Workers.Max = max(2*Regions, workers.DedicatedPeriodic+workers.DedicatedBurst)
-	}
-	if d.plan.PeriodicWaits {
-		s.Workers.QueuedPeriodic = 1
-	}
-	if d.plan.BurstWaits {
-		s.Workers.QueuedBurst = 1
-	}
-	ongoing := &s.Operations.Ongoing
-	for j := range d.jobs {
-		if j.Kind == schedule.Sweep {
-			ongoing.RegionReprovides += len(j.Regions)
-			ongoing.KeyReprovides += int(j.Keys)
-		} else {
-			ongoing.RegionProvides += len(j.Regions)
-			ongoing.KeyProvides += int(j.Keys)
-		}
-	}
-}
-
-func (d *driver) reportPast(s *stats.Stats, cycle schedule.Cycle, survey Survey) {
-	m := &d.meter
-	fresh, again := m.recent(schedule.Queue), m.recent(schedule.Sweep)
-	swept, regions := m.lastCycle(cycle.Interval + cycle.Margin())
-	s.Operations.Past = stats.PastOperations{
-		RecordsProvided: m.records, KeysProvided: m.keys, KeysFailed: m.errors,
-		KeysProvidedPerMinute: fresh.keysPerMinute(), KeysReprovidedPerMinute: again.keysPerMinute(),
-		RegionReprovidedLastCycle: regions,
-	}
-	if regions > 0 {
-		s.Operations.Past.RegionReprovideDuration = swept.took / time.Duration(regions)
-		s.Operations.Past.AvgKeysPerReprovide = float64(swept.keys) / float64(regions)
-	}
-	s.Network = stats.Network{
-		Peers: survey.Swept, Reachable: survey.Reachable, AvgRegionSize: survey.RegionSize,
-		ReplicationFactor: survey.Replication, CompleteKeyspaceCoverage: regions == Regions || survey.Complete,
-	}
-	if all := fresh.plus(again); all.keys > 0 {
-		s.Network.AvgHolders = float64(all.records) / float64(all.keys)
-	}
 }

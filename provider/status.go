@@ -3,13 +3,14 @@ package provider
 import (
 	"context"
 	"errors"
-	"fmt"
+	"slices"
 	"time"
 
 	"github.com/multiformats/go-multihash"
 
 	"herald/provider/internal/index"
-	"herald/provider/internal/schedule"
+	"herald/provider/internal/progress"
+	"herald/provider/internal/scheduler"
 )
 
 // State is where a key stands with one destination.
@@ -17,15 +18,20 @@ type State string
 
 const (
 	// StateQueued keys go out as soon as they can: new ones, and those whose
-	// records have lapsed.
-	StateQueued State = "queued"
-	// StateProvided keys have their receipts.
-	StateProvided State = "provided"
+	// records have lapsed or carry old addresses.
+	StateQueued = State(scheduler.Queued)
+	// StateProvided keys have receipts from this destination that are unexpired
+	// and carry the node's present addresses, and the node has their blocks.
+	StateProvided = State(scheduler.Provided)
 	// StateScheduled keys were adopted, or cleared from the queue. They go out
 	// with their region's next sweep.
-	StateScheduled State = "scheduled"
+	StateScheduled = State(scheduler.Scheduled)
 	// StateNotCovered keys are not announced.
-	StateNotCovered State = "not-covered"
+	StateNotCovered = State(scheduler.NotCovered)
+	// StateRefused keys were not taken. They are set aside, and offered again.
+	StateRefused = State(scheduler.Refused)
+	// StateDenied keys are on a denylist, and so are not announced.
+	StateDenied State = "denied"
 )
 
 // KeyStatus is derived from the progress of the key's region.
@@ -38,105 +44,80 @@ type KeyStatus struct {
 	Last, Next time.Time
 	// Holders is the fewest receipts that a key sent along with it got.
 	Holders int
+	// Cause says why the key was refused, or why the node does not serve it.
+	Cause string
 }
 
 // Status returns, for each key, its status with each destination.
-func (p *Provider) Status(ctx context.Context, keys []multihash.Multihash) ([][]KeyStatus, error) {
-	entries, err := p.find(ctx, locate(keys))
+func (p *Provider) Status(ctx context.Context, keys []multihash.Multihash) (statuses [][]KeyStatus, err error) {
+	err = p.untilUndisturbed(func(undisturbed func() error) error {
+		entries, err := p.index.Find(ctx, locate(keys))
+		if err != nil {
+			return err
+		}
+		statuses = make([][]KeyStatus, len(keys))
+		for _, d := range visible(p.destinations) {
+			mandatory := d.mandatory()
+			d.eachStatus(d.Entries(entries), func(i int, s scheduler.Status) {
+				statuses[i] = append(statuses[i], KeyStatus{d.Name, mandatory, State(s.State), p.wallTime(s.Last), p.wallTime(s.Next), s.Holders, s.Cause})
+			})
+		}
+		return undisturbed()
+	})
 	if err != nil {
 		return nil, err
 	}
-	statuses := make([][]KeyStatus, len(keys))
-	for _, d := range p.drivers {
-		if d.Hidden {
-			continue
-		}
-		ledger, mandatory := d.ledger(), d.mandatory()
-		for i, e := range entries {
-			status := ledger.status(e)
-			status.Destination, status.Mandatory = d.Name, mandatory
-			statuses[i] = append(statuses[i], status)
+	for i, key := range keys {
+		if unserved := p.stored(ctx, key); unserved != nil {
+			markUnserved(statuses[i], unserved)
 		}
 	}
-	return statuses, nil
+	return statuses, ctx.Err()
 }
 
-// ledger is a destination's progress at one moment.
-type ledger struct {
-	*index.State
-	express *express
-	cycle   schedule.Cycle
-	now     time.Time
-	// lifetime is how long a record lasts, or 0 for ever.
-	lifetime time.Duration
+func markUnserved(statuses []KeyStatus, cause error) {
+	state := StateNotCovered
+	if errors.Is(cause, ErrDenied) {
+		state = StateDenied
+	}
+	for i, s := range statuses {
+		statuses[i] = KeyStatus{Destination: s.Destination, Mandatory: s.Mandatory, State: state, Last: s.Last, Cause: cause.Error()}
+	}
 }
 
-func (d *driver) ledger() ledger {
-	state := d.cursor.State()
-	l := ledger{State: state, express: &d.express, cycle: d.cycle(state), now: d.p.now()}
-	if d.Target != nil {
-		if l.lifetime = state.TTL; l.lifetime == 0 {
-			l.lifetime = d.survey().RecordLifetime
-		}
-		if l.lifetime == 0 {
-			l.lifetime = defaultLifetime
-		}
+// statusChunk bounds how long a question keeps the scheduler from its work.
+const statusChunk = 1 << 13
+
+// eachStatus visits the status of each entry. visit must not call the destination.
+func (d *destination) eachStatus(entries []progress.Entry, visit func(i int, status scheduler.Status)) {
+	done := 0
+	for chunk := range slices.Chunk(entries, statusChunk) {
+		d.Ask(func(now time.Time, core *scheduler.Scheduler) {
+			for i, e := range chunk {
+				visit(done+i, core.Status(now, e))
+			}
+		})
+		done += len(chunk)
 	}
-	return l
 }
 
-func (l ledger) status(e index.Entry) KeyStatus {
-	if !e.Live() {
-		return KeyStatus{State: StateNotCovered}
-	}
-	region := e.Position.Region()
-	r := &l.Regions[region]
-	kept := e.Flags&index.Kept != 0
-	var status KeyStatus
-	if kept && l.cycle.Interval > 0 {
-		status.Next = sweepDue(l.cycle, region, r.SweptAt, l.now)
-	}
-	switch {
-	case e.Stamp > r.Delivered:
-		status.State = StateQueued
-	case kept && e.Stamp <= r.Swept && !r.SweptAt.IsZero() && (e.Stamp > 0 || r.SweptAt.After(l.Adopted)):
-		status.State, status.Last = StateProvided, r.SweptAt
-	case e.Stamp == 0 && l.lifetime == 0: // a mirror takes adopted keys with its first sync
-		status.State, status.Last = StateProvided, r.DeliveredAt
-	case e.Stamp == 0 || r.Skipped(e.Stamp):
-		status.State = StateScheduled
-	case e.Stamp > r.DeliveredAfter:
-		status.State, status.Last = StateProvided, r.DeliveredAt
-	default:
-		status.State, status.Last = StateProvided, earlier(index.StampTime(e.Stamp), r.DeliveredAt)
-		if e.Stamp > r.Swept {
-			status.Last = later(status.Last, r.SweptAt)
-		}
-	}
-	if status.State == StateProvided {
-		status.Holders = r.Holders
-		if l.lifetime > 0 && l.now.Sub(status.Last) > l.lifetime {
-			status.State, status.Holders = StateScheduled, 0
-		}
-	}
-	if status.State == StateScheduled && status.Next.IsZero() {
-		status.State = StateNotCovered
-	} else if status.State == StateScheduled && status.Next.Before(l.now) {
-		status.State = StateQueued
-	}
-	if ahead, ok := l.express.receipt(e.Key, l.now); ok && ahead.at.After(status.Last) {
-		status.State, status.Last, status.Holders = StateProvided, ahead.at, ahead.holders
-	}
-	return status
-}
+var errDisturbed = errors.New("keys were removed")
 
-// lapsed reports whether a region had expired records at a time, and was due.
-func (l ledger) lapsed(region int, at time.Time) bool {
-	r := &l.Regions[region]
-	if l.lifetime == 0 || l.cycle.Interval == 0 || !r.Sweepable() {
-		return false
+// untilUndisturbed asks again whenever keys leave the index, since progress
+// passes over a removed key without a receipt.
+func (p *Provider) untilUndisturbed(ask func(undisturbed func() error) error) error {
+	for {
+		removed := p.index.Summary().Removed
+		err := ask(func() error {
+			if p.index.Summary().Removed != removed {
+				return errDisturbed
+			}
+			return nil
+		})
+		if !errors.Is(err, errDisturbed) {
+			return err
+		}
 	}
-	return at.Sub(later(r.SweptAt, l.Start)) > l.lifetime && sweepDue(l.cycle, region, r.SweptAt, at).Before(at)
 }
 
 // ErrCannotVerify is returned for a destination that cannot be asked about a key.
@@ -147,20 +128,15 @@ var ErrCannotVerify = errors.New("this destination cannot be asked")
 func (p *Provider) Verify(ctx context.Context, destination string, key multihash.Multihash) (holders, asked int, err error) {
 	ctx, cancel := p.bound(ctx)
 	defer cancel()
-	if err := index.ValidateKey(key); err != nil {
+	d, err := p.named(destination)
+	if err = errors.Join(index.ValidateKey(key), err); err != nil {
 		return 0, 0, err
 	}
-	for _, d := range p.drivers {
-		if d.Name != destination || d.Hidden {
-			continue
-		}
-		if verifier, ok := d.Target.(Verifier); ok {
-			return verifier.Verify(ctx, key)
-		}
-		if verifier, ok := d.Mirror.(Verifier); ok {
-			return verifier.Verify(ctx, key)
-		}
-		return 0, 0, ErrCannotVerify
+	if verifier, ok := d.Target.(Verifier); ok {
+		return verifier.Verify(ctx, key)
 	}
-	return 0, 0, fmt.Errorf("no destination is named %q", destination)
+	if verifier, ok := d.Mirror.(Verifier); ok {
+		return verifier.Verify(ctx, key)
+	}
+	return 0, 0, ErrCannotVerify
 }

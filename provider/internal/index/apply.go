@@ -3,11 +3,11 @@ package index
 import (
 	"context"
 	"slices"
-	"time"
 
 	"github.com/ipfs/go-datastore"
 
 	"herald/provider/internal/keyspace"
+	"herald/provider/internal/progress"
 )
 
 // Op is what a request asks for a key. The values are stored in the journal.
@@ -16,108 +16,109 @@ type Op uint8
 const (
 	// Keep keeps a key, and queues it unless it has been sent or queued as a kept one.
 	Keep Op = 1
-	// Force queues a key and keeps it.
+	// Force queues a key that is asked for by name, and keeps it.
 	Force Op = 2
-	// Once queues a key.
+	// Once queues a key that is asked for by name.
 	Once Op = 3
-	// Adopt keeps a key without queueing it.
+	// Adopt keeps a new key without queueing it.
 	Adopt Op = 4
+	// Renew queues a key and keeps it.
+	Renew Op = 5
 )
 
 type request struct {
 	keyspace.Key
-	op Op
+	op       Op
+	audience Audience
 }
 
-func (op Op) applyTo(e Entry, stamp uint64) Entry {
+func (op Op) applyTo(s progress.Standing, seq uint64) progress.Standing {
 	switch {
 	case op == Force:
-		e.Stamp, e.Flags = stamp, Kept|Asked
+		s.Seq, s.Flags = seq, progress.Kept|progress.Asked
 	case op == Once:
-		e.Stamp, e.Flags = stamp, e.Flags|Asked
-	case op == Keep && e.Flags&Kept == 0:
-		e.Stamp, e.Flags = stamp, e.Flags|Kept
-	case op == Adopt:
-		e.Flags |= Kept
+		s.Seq, s.Flags = seq, s.Flags|progress.Asked
+	case op == Adopt && s.Seq == 0:
+		s.Flags |= progress.Kept
+	case op == Renew || !s.Kept():
+		s.Seq, s.Flags = seq, s.Flags|progress.Kept
 	}
-	return e
+	return s
 }
 
 // leftToSweep reports whether a kept key was adopted or cleared from a queue, and
-// so may never have been sent.
-func (s *Store) leftToSweep(e Entry) bool {
-	if e.Flags&Kept == 0 {
+// so may never have been sent to one of the audience.
+func (x *Index) leftToSweep(e *Entry, audience Audience) bool {
+	if !e.combined().Kept() {
 		return false
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return e.Stamp == 0 || slices.ContainsFunc(s.cursors, func(c *Cursor) bool {
-		r := &c.regions[e.Position.Region()]
-		return r.Skipped(e.Stamp) && e.Stamp > r.Swept
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return slices.ContainsFunc(x.cursors, func(c *Cursor) bool {
+		s, r := e.in(c.view), &c.progress.Regions[e.Position.Region()]
+		return audience.has(c.view) && s.Kept() && (s.Seq == 0 || r.Skipped(s.Seq) && s.Seq > r.Swept)
 	})
 }
 
 // change replaces a key's entry.
 type change struct{ from, to Entry }
 
-// A stamp is the time in ticks, raised where needed so that stamps only grow.
-const stampTick = 100 * time.Millisecond
-
-var stampEpoch = time.Date(2026, time.January, 1, 0, 0, 0, 0, time.UTC)
-
-// StampTime returns about when a stamp was given.
-func StampTime(stamp uint64) time.Time { return stampEpoch.Add(time.Duration(stamp) * stampTick) }
-
-func (s *Store) nextStamp() uint64 {
-	return max(s.manifest.Stamp+1, uint64(max(0, s.now().Sub(stampEpoch)/stampTick)))
-}
+func (x *Index) nextSeq() uint64 { return max(x.manifest.Seq+1, progress.SeqAt(x.Clock.Now())) }
 
 // apply moves requests into the index, and deletes the spent journal chunks in
 // the same write. The caller holds writeMu.
-func (s *Store) apply(ctx context.Context, requests []request, spent []datastore.Key) error {
+func (x *Index) apply(ctx context.Context, requests []request, spent []datastore.Key) error {
 	slices.SortFunc(requests, func(a, b request) int { return keyspace.Compare(a.Key, b.Key) })
 	found := make([]located, len(requests))
 	for i, r := range requests {
-		found[i] = unlocated(r.Key)
+		found[i].Key = r.Key
 	}
-	if err := s.find(ctx, s.runs, found); err != nil {
+	if err := x.find(ctx, x.runs, found, true); err != nil {
 		return err
 	}
 
-	stamp := s.nextStamp()
+	seq := x.nextSeq()
 	var changes []change
 	for i := 0; i < len(requests); {
-		old := found[i]
+		old := &found[i]
 		updated := old.Entry
 		for ; i < len(requests) && keyspace.Compare(requests[i].Key, old.Key) == 0; i++ {
-			op := requests[i].op
-			if op == Keep && s.leftToSweep(updated) {
-				updated.Stamp = stamp
-			}
-			updated = op.applyTo(updated, stamp)
-		}
-		if old.run != nil {
+			updated = x.applyRequest(updated, requests[i], seq)
 			// A key that is added during a walk stays, whether or not the walk meets it.
-			old.run.markSeen(old.ordinal)
+			if requests[i].op != Once {
+				x.markSeen(old, requests[i].audience)
+			}
 		}
-		if updated.Stamp != old.Stamp || updated.Flags != old.Flags {
+		if updated.differs(&old.Entry) {
 			if changes == nil {
 				changes = make([]change, 0, len(requests)-i+1)
 			}
 			changes = append(changes, change{old.Entry, updated})
 		}
 	}
-	return s.commitChanges(ctx, changes, stamp, spent)
+	return x.commitChanges(ctx, changes, seq, spent)
+}
+
+func (x *Index) applyRequest(e Entry, r request, seq uint64) Entry {
+	if r.op == Keep && x.leftToSweep(&e, r.audience) {
+		r.op = Renew
+	}
+	return e.changed(len(x.manifest.Views), func(view int, s progress.Standing) progress.Standing {
+		if r.audience.has(view) {
+			return r.op.applyTo(s, seq)
+		}
+		return s
+	})
 }
 
 // commitChanges stores sorted changes as a new run. The caller holds writeMu.
-func (s *Store) commitChanges(ctx context.Context, changes []change, stamp uint64, spent []datastore.Key) error {
+func (x *Index) commitChanges(ctx context.Context, changes []change, seq uint64, spent []datastore.Key) error {
 	if len(changes) == 0 && len(spent) == 0 {
 		return nil
 	}
-	added, err := s.writeRun(ctx, func(add func(Entry) error) error {
-		for _, c := range changes {
-			if err := add(c.to); err != nil {
+	added, err := x.writeRun(ctx, func(add func(*Entry) error) error {
+		for i := range changes {
+			if err := add(&changes[i].to); err != nil {
 				return err
 			}
 		}
@@ -126,24 +127,31 @@ func (s *Store) commitChanges(ctx context.Context, changes []change, stamp uint6
 	if err != nil {
 		return err
 	}
-	next, now := s.manifest, s.now()
-	for _, c := range changes {
-		next.Stamp = stamp
-		next.Counts.add(c.from, -1)
-		next.Counts.add(c.to, +1)
-		if !c.to.Live() {
-			next.Removed = stamp
-		} else if c.to.Stamp == 0 && !c.from.Live() {
-			next.Adopted = now
+	next, adopted := x.manifest, false
+	next.count(changes)
+	for i := range changes {
+		next.Seq = seq
+		for view := range max(1, len(next.Views)) {
+			from, to := changes[i].from.in(view), changes[i].to.in(view)
+			if from.Live() && !to.Live() {
+				next.Removed = seq
+			}
+			adopted = adopted || to.Live() && to.Seq == 0 && !from.Live()
 		}
 	}
-	err = s.commit(ctx, next, slices.Concat(s.runs, added), spent, func() {
-		for _, cursor := range s.cursors {
+	if adopted { // each adoption has a time of its own, by which destinations tell them apart
+		if next.Adopted = x.Clock.Now(); !next.Adopted.After(x.manifest.Adopted) {
+			next.Adopted = x.manifest.Adopted.Add(1)
+		}
+	}
+	err = x.commit(ctx, next, slices.Concat(x.runs, added), spent, func() {
+		x.adoptedNow = x.adoptedNow || adopted
+		for _, cursor := range x.cursors {
 			cursor.tally(changes)
 		}
 	})
 	if err == nil {
-		s.startMerges()
+		x.startMerges()
 	}
 	return err
 }

@@ -6,80 +6,27 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"time"
+	"slices"
 
 	"github.com/ipfs/go-datastore"
 
 	"herald/internal/checksum"
 	"herald/provider/internal/keyspace"
+	"herald/provider/internal/progress"
 )
 
 const progressPrefix = "/progress"
 
-// Progress is what a destination has confirmed of one region.
-type Progress struct {
-	// Delivered is the stamp through which keys have left the queue.
-	Delivered uint64
-	// The last delivery began at DeliveredAt and sent the stamps after DeliveredAfter.
-	DeliveredAt    time.Time `json:",omitzero"`
-	DeliveredAfter uint64
-	// The last sweep began at SweptAt and sent the keys kept and stamped through Swept.
-	SweptAt time.Time `json:",omitzero"`
-	Swept   uint64
-	// Holders is the fewest receipts for a key, in that sweep and since.
-	Holders int
-	// Stamps after SkippedAfter and through SkippedThrough were cleared, not sent.
-	SkippedAfter, SkippedThrough uint64 `json:",omitzero"`
-}
-
-// Cycle is what a destination's schedule rests on.
-type Cycle struct {
-	Start time.Time
-	// TTL is the record lifetime that the destination last stated, or 0.
-	TTL time.Duration
-	// Hidden marks a helper destination, whose receipts announce nothing.
-	Hidden bool `json:",omitzero"`
-	// Identity is the hash of the Options.Identity that the receipts are for.
-	Identity string `json:",omitzero"`
-}
-
-// Region is a region as one destination sees it.
-type Region struct {
-	Progress
-	Kept, Passing, Queued int64
-
-	// An open claim covers the stamps through claimed, and not the later keys.
-	claimed uint64
-	later   int64
-	// holdersSince is the fewest of the deliveries since the last sweep began.
-	holdersSince int
-	dirty        bool
-}
-
-// Sweepable reports whether a sweep may find keys that are not queued anyway.
-func (r *Region) Sweepable() bool { return r.Kept > 0 && r.Queued < r.Kept+r.Passing }
-
-// Skipped reports whether a stamp was cleared from the queue.
-func (p *Progress) Skipped(stamp uint64) bool {
-	return p.SkippedAfter < stamp && stamp <= p.SkippedThrough
-}
-
-// State is a copy of a cursor.
-type State struct {
-	Cycle
-	Regions [keyspace.Regions]Region
-	// Adopted is when keys were last adopted. Earlier sweeps may have missed them.
-	Adopted time.Time
-}
-
-// Cursor is one destination's durable progress. Store.mu guards it.
+// Cursor stores one destination's progress, and counts its queue. Index.mu guards it.
 type Cursor struct {
-	store      *Store
-	prefix     string
-	cycle      Cycle
+	index  *Index
+	prefix string
+	view   int
+
+	progress   progress.Destination
+	queues     [keyspace.Regions]queue
 	cycleDirty bool
-	voided     bool
-	regions    [keyspace.Regions]Region
+	dirty      [keyspace.Regions]bool
 }
 
 // digest stands in for text that may have a secret in it, such as a URL.
@@ -88,16 +35,14 @@ func digest(text string) string {
 	return hex.EncodeToString(sum[:8])
 }
 
-func cursorPrefix(id string) string { return progressPrefix + "/" + digest(id) }
-
-func (s *Store) cursorPrefixes(ctx context.Context, options Options) (prefixes []string, err error) {
-	if !options.AllCursors {
-		for _, id := range options.Cursors {
-			prefixes = append(prefixes, cursorPrefix(id))
+func (x *Index) cursorPrefixes(ctx context.Context, options Options) (prefixes []string, err error) {
+	if !options.Inspect || options.Destinations != nil {
+		for _, d := range options.Destinations {
+			prefixes = append(prefixes, progressPrefix+"/"+digest(d.ID))
 		}
 		return prefixes, nil
 	}
-	keys, err := listKeys(ctx, s.ds, progressPrefix)
+	keys, err := listKeys(ctx, x.ds, progressPrefix)
 	for _, key := range keys {
 		if key.BaseNamespace() == "cycle" {
 			prefixes = append(prefixes, key.Parent().String())
@@ -113,40 +58,50 @@ func (c *Cursor) regionKey(region int) datastore.Key {
 }
 
 // loadCursor takes lost progress as none, which only costs a repeat.
-func (s *Store) loadCursor(ctx context.Context, prefix string) (*Cursor, error) {
-	c := &Cursor{store: s, prefix: prefix}
-	var err error
-	if c.cycle, err = checksum.GetJSON[Cycle](ctx, s.ds, c.cycleKey()); isLost(err) {
-		c.cycle, c.cycleDirty = Cycle{Start: s.now()}, true
-		return c, nil
-	} else if err != nil {
+func (x *Index) loadCursor(ctx context.Context, prefix, identity string) (_ *Cursor, err error) {
+	c := &Cursor{index: x, prefix: prefix}
+	c.view = max(0, slices.IndexFunc(x.manifest.Views, func(v view) bool { return progressPrefix+"/"+v.Owner == prefix }))
+	stored := &c.progress
+	if stored.Cycle, err = checksum.GetJSON[progress.Cycle](ctx, x.ds, c.cycleKey()); err != nil && !isLost(err) {
 		return nil, err
 	}
-	for i := range c.regions {
-		if c.regions[i].Progress, err = checksum.GetJSON[Progress](ctx, s.ds, c.regionKey(i)); err != nil && !isLost(err) {
-			return nil, err
+	// Receipts that were given to another identity are void.
+	void := errors.Is(err, checksum.ErrDamaged) || identity != "" && stored.Identity != "" && stored.Identity != digest(identity)
+	if void || err != nil {
+		stored.Cycle = progress.Cycle{}
+		for i := range c.dirty {
+			c.dirty[i] = void
 		}
-		s.manifest.Stamp = max(s.manifest.Stamp, c.regions[i].Delivered)
+	} else if err := c.loadRegions(ctx); err != nil {
+		return nil, err
+	}
+	if identity != "" && stored.Identity == "" {
+		stored.Identity, c.cycleDirty = digest(identity), true
 	}
 	return c, nil
 }
 
-// bind drops the receipts that were given to another identity.
-func (c *Cursor) bind(identity string) {
-	identity = digest(identity)
-	if c.voided = c.cycle.Identity != "" && c.cycle.Identity != identity; c.voided {
-		c.cycle = Cycle{Start: c.store.now()}
-		for i := range c.regions {
-			c.regions[i] = Region{dirty: true}
+func (c *Cursor) loadRegions(ctx context.Context) (err error) {
+	x := c.index
+	latest := c.progress.Start
+	for i := range c.progress.Regions {
+		r := &c.progress.Regions[i]
+		if *r, err = checksum.GetJSON[progress.Region](ctx, x.ds, c.regionKey(i)); err != nil && !isLost(err) {
+			return err
+		} else if errors.Is(err, checksum.ErrDamaged) {
+			r.Adopted = progress.Owed
+		}
+		x.manifest.Seq = max(x.manifest.Seq, r.Delivered)
+		if r.SweptAt.After(latest) {
+			latest = r.SweptAt
+		}
+		if r.DeliveredAt.After(latest) {
+			latest = r.DeliveredAt
 		}
 	}
-	if c.cycle.Identity != identity {
-		c.cycle.Identity, c.cycleDirty = identity, true
-	}
+	x.Clock.pass(latest)
+	return nil
 }
-
-// Voided reports whether Open found the progress of another identity.
-func (c *Cursor) Voided() bool { return c.voided }
 
 func isLost(err error) bool {
 	if errors.Is(err, checksum.ErrDamaged) {
@@ -156,97 +111,67 @@ func isLost(err error) bool {
 	return errors.Is(err, datastore.ErrNotFound)
 }
 
+// Progress returns a copy of the progress. That of a new destination is zero.
+func (c *Cursor) Progress() *progress.Destination {
+	c.index.mu.Lock()
+	defer c.index.mu.Unlock()
+	return new(c.progress)
+}
+
+// Update changes the progress, and has it saved soon. A region's Delivered may
+// move only to the Seq of its last Claim.
+func (c *Cursor) Update(update progress.Update) {
+	if update.Cycle == nil && len(update.Regions) == 0 {
+		return
+	}
+	c.index.mu.Lock()
+	defer c.index.mu.Unlock()
+	if update.Cycle != nil {
+		c.progress.Cycle, c.cycleDirty = *update.Cycle, true
+	}
+	for i, region := range update.Regions {
+		if region.Delivered != c.progress.Regions[i].Delivered {
+			c.queues[i].length = c.queues[i].unclaimed
+		}
+		c.progress.Regions[i], c.dirty[i] = region, true
+	}
+	c.index.upkeepDue.Raise()
+}
+
 // save writes what has changed.
 func (c *Cursor) save(ctx context.Context) error {
-	c.store.mu.Lock()
-	cycle, cycleDirty := c.cycle, c.cycleDirty
-	c.cycleDirty = false
-	dirty := map[int]Progress{}
-	for i := range c.regions {
-		if r := &c.regions[i]; r.dirty {
-			dirty[i], r.dirty = r.Progress, false
+	c.index.mu.Lock()
+	cycle, cycleDirty := c.progress.Cycle, c.cycleDirty
+	regions := map[int]progress.Region{}
+	for i, dirty := range &c.dirty {
+		if dirty {
+			regions[i] = c.progress.Regions[i]
 		}
 	}
-	c.store.mu.Unlock()
-	if !cycleDirty && len(dirty) == 0 {
+	c.cycleDirty, c.dirty = false, [keyspace.Regions]bool{}
+	c.index.mu.Unlock()
+	if !cycleDirty && len(regions) == 0 {
 		return nil
 	}
-	err := c.write(ctx, cycle, dirty)
+	err := c.write(ctx, cycle, regions)
 	if err != nil {
-		c.store.mu.Lock()
-		defer c.store.mu.Unlock()
+		c.index.mu.Lock()
+		defer c.index.mu.Unlock()
 		c.cycleDirty = true
-		for i := range dirty {
-			c.regions[i].dirty = true
+		for i := range regions {
+			c.dirty[i] = true
 		}
 		return fmt.Errorf("storing progress: %w", err)
 	}
 	return nil
 }
 
-func (c *Cursor) write(ctx context.Context, cycle Cycle, regions map[int]Progress) error {
-	batch, err := c.store.ds.Batch(ctx)
-	if err != nil {
-		return err
-	}
-	errs := []error{checksum.PutJSON(ctx, batch, c.cycleKey(), cycle)}
-	for i, progress := range regions {
-		errs = append(errs, checksum.PutJSON(ctx, batch, c.regionKey(i), progress))
-	}
-	if err := errors.Join(errs...); err != nil {
-		return err
-	}
-	if err := batch.Commit(ctx); err != nil {
-		return err
-	}
-	return c.store.ds.Sync(ctx, datastore.RawKey(c.prefix))
-}
-
-// State returns a copy of the progress.
-func (c *Cursor) State() *State {
-	c.store.mu.Lock()
-	defer c.store.mu.Unlock()
-	state := &State{c.cycle, c.regions, c.store.manifest.Adopted}
-	for i := range state.Regions {
-		state.Regions[i].Kept = c.store.manifest.Counts.Kept[i]
-		state.Regions[i].Passing = c.store.manifest.Counts.Passing[i]
-	}
-	return state
-}
-
-// update changes the cursor under the lock and has it saved.
-func (c *Cursor) update(change func()) {
-	c.store.mu.Lock()
-	defer c.store.mu.Unlock()
-	change()
-	c.store.upkeepDue.Raise()
-	c.store.changed.Notify()
-}
-
-// SetTTL notes the record lifetime that the destination stated.
-func (c *Cursor) SetTTL(ttl time.Duration) {
-	c.update(func() {
-		c.cycleDirty = c.cycleDirty || c.cycle.TTL != ttl
-		c.cycle.TTL = ttl
-	})
-}
-
-// Hide marks the destination as a helper.
-func (c *Cursor) Hide() {
-	c.update(func() { c.cycle.Hidden, c.cycleDirty = true, c.cycleDirty || !c.cycle.Hidden })
-}
-
-// ShiftTimes keeps ages true after the wall clock was set by offset.
-func (c *Cursor) ShiftTimes(offset time.Duration) {
-	c.update(func() {
-		c.cycle.Start, c.cycleDirty = c.cycle.Start.Add(offset), true
-		for i := range c.regions {
-			r := &c.regions[i]
-			for _, t := range []*time.Time{&r.SweptAt, &r.DeliveredAt} {
-				if !t.IsZero() {
-					*t, r.dirty = t.Add(offset), true
-				}
-			}
+func (c *Cursor) write(ctx context.Context, cycle progress.Cycle, regions map[int]progress.Region) error {
+	return c.index.writeBatch(ctx, c.prefix, func(batch datastore.Write) error {
+		errs := []error{checksum.PutJSON(ctx, batch, c.cycleKey(), cycle)}
+		for i, region := range regions {
+			errs = append(errs, checksum.PutJSON(ctx, batch, c.regionKey(i), region))
 		}
+		return errors.Join(errs...)
 	})
 }

@@ -2,6 +2,7 @@ package index
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
@@ -42,9 +43,9 @@ type journal struct {
 	overflowed atomic.Bool
 }
 
-func (j *journal) append(ctx context.Context, op Op, keys []multihash.Multihash) error {
+func (j *journal) append(ctx context.Context, op Op, audience Audience, keys []multihash.Multihash) error {
 	for len(keys) > 0 {
-		taken, err := j.buffer(op, keys)
+		taken, err := j.buffer(op, audience, keys)
 		if err != nil {
 			return err
 		}
@@ -58,7 +59,7 @@ func (j *journal) append(ctx context.Context, op Op, keys []multihash.Multihash)
 	return nil
 }
 
-func (j *journal) buffer(op Op, keys []multihash.Multihash) (taken int, err error) {
+func (j *journal) buffer(op Op, audience Audience, keys []multihash.Multihash) (taken int, err error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if j.closed {
@@ -73,7 +74,7 @@ func (j *journal) buffer(op Op, keys []multihash.Multihash) (taken int, err erro
 			j.buffered = append(j.buffered, nil)
 			last++
 		}
-		j.buffered[last] = append(append(j.buffered[last], byte(op), byte(len(key))), key...)
+		j.buffered[last] = appendRequest(j.buffered[last], op, audience, key)
 	}
 	return len(keys), nil
 }
@@ -130,14 +131,28 @@ func (j *journal) read(ctx context.Context, number uint64, requests []request) (
 	return requests, true, j.ds.Put(ctx, asidePrefix.Child(journalKey(number)), value)
 }
 
+func appendRequest(chunk []byte, op Op, audience Audience, key []byte) []byte {
+	if audience == Everyone {
+		chunk = append(chunk, byte(op))
+	} else {
+		chunk = binary.AppendUvarint(append(chunk, byte(op)|extended), uint64(audience))
+	}
+	return append(append(chunk, byte(len(key))), key...)
+}
+
 func decodeRequests(requests []request, body []byte) ([]request, error) {
 	for len(body) > 0 {
-		op := Op(body[0])
-		key, rest, ok := cutKey(body[1:])
-		if !ok || op < Keep || op > Adopt {
+		op, audience, width := Op(body[0]&^extended), uint64(Everyone), 0
+		if body[0]&extended != 0 {
+			if audience, width = binary.Uvarint(body[1:]); width <= 0 {
+				return nil, checksum.ErrDamaged
+			}
+		}
+		key, rest, ok := cutKey(body[1+width:])
+		if !ok || op < Keep || op > Renew {
 			return nil, checksum.ErrDamaged
 		}
-		requests = append(requests, request{keyspace.NewKey(key), op})
+		requests = append(requests, request{keyspace.NewKey(key), op, Audience(audience)})
 		body = rest
 	}
 	return requests, nil

@@ -14,8 +14,8 @@ import (
 const (
 	// flushDelay is the window in which a power cut can take accepted keys.
 	flushDelay = 100 * time.Millisecond
-	// indexBatch bounds the memory of one round of indexing, at about 15 MiB.
-	indexBatch = 1 << 16
+	// indexBatch bounds the memory of one round of indexing, at about 10 MiB.
+	indexBatch = 1 << 15
 	// indexRest is how many times its own duration a round of indexing waits
 	// for more keys. A round may read the whole index, so large ones are cheaper.
 	indexRest = 4
@@ -36,14 +36,14 @@ const (
 )
 
 // noteResult logs when a task starts failing and when it recovers.
-func (s *Store) noteResult(t task, err error) {
-	if s.ctx.Err() != nil || errors.Is(err, checksum.ErrDamaged) { // damage has its own message
+func (x *Index) noteResult(t task, err error) {
+	if x.ctx.Err() != nil || errors.Is(err, checksum.ErrDamaged) { // damage has its own message
 		return
 	}
-	s.mu.Lock()
-	previous := s.failing[t]
-	s.failing[t] = err
-	s.mu.Unlock()
+	x.mu.Lock()
+	previous := x.failing[t]
+	x.failing[t] = err
+	x.mu.Unlock()
 	if err != nil && previous == nil {
 		log.Errorf("the provider cannot use its datastore, and keeps trying: %v", err)
 	} else if err == nil && previous != nil {
@@ -52,81 +52,81 @@ func (s *Store) noteResult(t task, err error) {
 }
 
 // serve runs step a delay after each time that due is raised, until it succeeds.
-func (s *Store) serve(t task, due signal.Flag, delay time.Duration, step func() error) {
-	for due.Await(s.ctx) && signal.Sleep(s.ctx, delay) {
+func (x *Index) serve(t task, due signal.Flag, delay time.Duration, step func() error) {
+	for due.Await(x.ctx) && signal.Sleep(x.ctx, delay) {
 		err := step()
-		s.noteResult(t, err)
+		x.noteResult(t, err)
 		if err != nil {
 			due.Raise()
-			signal.Sleep(s.ctx, retryDelay)
+			signal.Sleep(x.ctx, retryDelay)
 		}
 	}
 }
 
-func (s *Store) flushLoop() {
-	s.serve(taskFlush, s.flushDue, flushDelay, func() error { return s.Sync(s.ctx) })
+func (x *Index) flushLoop() {
+	x.serve(taskFlush, x.flushDue, flushDelay, func() error { return x.Sync(x.ctx) })
 }
 
-func (s *Store) upkeepLoop() {
-	s.upkeepDue.Raise()
-	s.serve(taskUpkeep, s.upkeepDue, upkeepDelay, func() error {
-		return errors.Join(s.mendDamage(s.ctx), s.SaveProgress(s.ctx), s.collectGarbage(s.ctx))
+func (x *Index) upkeepLoop() {
+	x.upkeepDue.Raise()
+	x.serve(taskUpkeep, x.upkeepDue, upkeepDelay, func() error {
+		return errors.Join(x.mendDamage(x.ctx), x.SaveProgress(x.ctx), x.deleteObsolete(x.ctx))
 	})
 }
 
-func (s *Store) indexLoop() {
+func (x *Index) indexLoop() {
 	for {
-		s.writeMu.Lock()
-		err := s.countQueues(s.ctx)
-		s.startMerges() // those that the last process left, before a walk holds them up
-		s.writeMu.Unlock()
-		s.noteResult(taskIndex, err)
+		x.writeMu.Lock()
+		err := x.countQueues(x.ctx)
+		x.startMerges() // those that the last process left, before a walk holds them up
+		x.writeMu.Unlock()
+		x.noteResult(taskIndex, err)
 		if err == nil {
 			break
 		}
-		if !signal.Sleep(s.ctx, retryDelay) {
+		if !signal.Sleep(x.ctx, retryDelay) {
 			return
 		}
 	}
-	close(s.ready)
+	close(x.ready)
 
-	s.indexDue.Raise()
-	s.serve(taskIndex, s.indexDue, 0, func() error {
+	x.indexDue.Raise()
+	x.serve(taskIndex, x.indexDue, 0, func() error {
 		began := time.Now()
-		more, err := s.indexJournal(s.ctx, s.journal.end.Load())
+		more, err := x.indexJournal(x.ctx, x.journal.end.Load())
 		if more {
-			s.indexDue.Raise()
+			x.indexDue.Raise()
 		} else {
-			signal.Sleep(s.ctx, min(indexRest*time.Since(began), 2*time.Second))
+			signal.Sleep(x.ctx, min(indexRest*time.Since(began), 2*time.Second))
 		}
 		return err
 	})
 }
 
 // indexJournal moves one batch of the chunks before end into the index.
-func (s *Store) indexJournal(ctx context.Context, end uint64) (more bool, err error) {
-	s.writeMu.Lock()
-	defer s.writeMu.Unlock()
-	if s.ctx.Err() != nil {
+func (x *Index) indexJournal(ctx context.Context, end uint64) (more bool, err error) {
+	x.writeMu.Lock()
+	defer x.writeMu.Unlock()
+	if x.ctx.Err() != nil {
 		return false, ErrClosed
 	}
 	var requests []request
 	var spent []datastore.Key
-	next := s.journalNext
+	next := x.journalNext
 	for ; next < end && len(requests) < indexBatch; next++ {
 		var damaged bool
-		if requests, damaged, err = s.journal.read(ctx, next, requests); err != nil {
+		if requests, damaged, err = x.journal.read(ctx, next, requests); err != nil {
 			return false, err
 		}
 		if damaged {
 			log.Errorf("%s of the provider's store is damaged and was set aside; its keys will be found by walking the strategy", journalKey(next))
-			s.rebuildDue.Raise()
+			x.rebuildDue.Raise()
 		}
 		spent = append(spent, journalKey(next))
 	}
-	if err := s.apply(ctx, requests, spent); err != nil {
+	if err := x.apply(ctx, requests, spent); err != nil {
 		return false, err
 	}
-	s.journalNext = next
+	x.journalNext = next
 	return next < end, nil
 }

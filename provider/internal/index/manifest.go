@@ -13,6 +13,7 @@ import (
 
 	"herald/internal/checksum"
 	"herald/provider/internal/keyspace"
+	"herald/provider/internal/progress"
 )
 
 var manifestKey = datastore.RawKey("/manifest")
@@ -21,39 +22,52 @@ var manifestKey = datastore.RawKey("/manifest")
 type manifest struct {
 	Runs      []uint64 // oldest first
 	LastRunID uint64
-	Stamp     uint64
-	Removed   uint64 // stamp of the last removal
+	// Seq is the highest sequence number, and Removed that of the last removal.
+	Seq     uint64 `json:"Stamp"`
+	Removed uint64
 	// Rebuilding is set from a reset until the next complete walk.
 	Rebuilding bool
 	// Adopted is when keys were last adopted.
 	Adopted time.Time `json:",omitzero"`
-	Counts  Counts
+	// Transient, if set, is the sequence number from which kept keys expire.
+	Transient uint64 `json:",omitzero"`
+	// Counts are those of the default view.
+	Counts counts
+	Views  []view `json:",omitzero"`
 }
 
-// Counts are the keys of each region.
-type Counts struct {
+// counts are the keys of each region.
+type counts struct {
 	Kept [keyspace.Regions]int64
-	// Stamped keys are those that a new destination finds queued.
-	Stamped [keyspace.Regions]int64
+	// Numbered keys are those that a new destination finds queued.
+	Numbered [keyspace.Regions]int64 `json:"Stamped"`
 	// Passing keys are live but not kept.
 	Passing [keyspace.Regions]int64
 }
 
-func (c *Counts) add(e Entry, n int64) {
-	if !e.Live() {
-		return
-	}
-	if e.Flags&Kept != 0 {
-		c.Kept[e.Position.Region()] += n
-	} else {
-		c.Passing[e.Position.Region()] += n
-	}
-	if e.Stamp > 0 {
-		c.Stamped[e.Position.Region()] += n
+func (c *counts) apply(changes []change, view int) {
+	for i := range changes {
+		region := changes[i].to.Position.Region()
+		c.add(region, changes[i].from.in(view), -1)
+		c.add(region, changes[i].to.in(view), +1)
 	}
 }
 
-func (c *Counts) live() (total int64) {
+func (c *counts) add(region int, s progress.Standing, n int64) {
+	if !s.Live() {
+		return
+	}
+	if s.Kept() {
+		c.Kept[region] += n
+	} else {
+		c.Passing[region] += n
+	}
+	if s.Seq > 0 {
+		c.Numbered[region] += n
+	}
+}
+
+func (c *counts) live() (total int64) {
 	for region, kept := range c.Kept {
 		total += kept + c.Passing[region]
 	}
@@ -62,29 +76,29 @@ func (c *Counts) live() (total int64) {
 
 // commit stores a manifest of the given runs and makes it current, calling
 // alongside in the same critical section. The caller holds writeMu.
-func (s *Store) commit(ctx context.Context, next manifest, runs []*run, spent []datastore.Key, alongside func()) error {
-	added, dropped := without(runs, s.runs), without(s.runs, runs)
-	next.LastRunID = s.lastRunID.Load()
+func (x *Index) commit(ctx context.Context, next manifest, runs []*run, spent []datastore.Key, alongside func()) error {
+	added, dropped := without(runs, x.runs), without(x.runs, runs)
+	next.LastRunID = x.lastRunID.Load()
 	next.Runs = make([]uint64, len(runs))
 	for i, r := range runs {
 		next.Runs[i] = r.id
 	}
-	// After a failure the added runs keep their scrap markers for the next start:
+	// After a failure the added runs keep their obsolete markers for the next start:
 	// the write may have reached the disk all the same.
-	if err := s.writeManifest(ctx, next, added, dropped, spent); err != nil {
+	if err := x.writeManifest(ctx, next, added, dropped, spent); err != nil {
 		return fmt.Errorf("storing the key index: %w", err)
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.manifest, s.runs = next, runs
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.manifest, x.runs = next, runs
 	for _, r := range dropped {
 		r.retired = true
-		s.collectLocked(r)
+		x.collectLocked(r)
 	}
 	if alongside != nil {
 		alongside()
 	}
-	s.changed.Notify()
+	x.changed.Notify()
 	return nil
 }
 
@@ -92,45 +106,55 @@ func without(runs, others []*run) []*run {
 	return slices.DeleteFunc(slices.Clone(runs), func(r *run) bool { return slices.Contains(others, r) })
 }
 
-func (s *Store) writeManifest(ctx context.Context, next manifest, added, dropped []*run, spent []datastore.Key) error {
-	batch, err := s.ds.Batch(ctx)
+func (x *Index) writeManifest(ctx context.Context, next manifest, added, dropped []*run, spent []datastore.Key) error {
+	return x.writeBatch(ctx, "", func(batch datastore.Write) error {
+		errs := []error{checksum.PutJSON(ctx, batch, manifestKey, next)}
+		for _, r := range added {
+			errs = append(errs, batch.Delete(ctx, obsoleteKey(r.id)))
+		}
+		for _, r := range dropped {
+			errs = append(errs, batch.Put(ctx, obsoleteKey(r.id), nil))
+		}
+		for _, key := range spent {
+			errs = append(errs, batch.Delete(ctx, key))
+		}
+		return errors.Join(errs...)
+	})
+}
+
+// writeBatch commits what fill writes, and then syncs a prefix, if one is given.
+func (x *Index) writeBatch(ctx context.Context, synced string, fill func(datastore.Write) error) error {
+	batch, err := x.ds.Batch(ctx)
 	if err != nil {
 		return err
 	}
-	errs := []error{checksum.PutJSON(ctx, batch, manifestKey, next)}
-	for _, r := range added {
-		errs = append(errs, batch.Delete(ctx, scrapKey(r.id)))
-	}
-	for _, r := range dropped {
-		errs = append(errs, batch.Put(ctx, scrapKey(r.id), nil))
-	}
-	for _, key := range spent {
-		errs = append(errs, batch.Delete(ctx, key))
-	}
-	if err := errors.Join(errs...); err != nil {
+	if err := fill(batch); err != nil {
 		return err
 	}
-	return batch.Commit(ctx)
+	if err := batch.Commit(ctx); err != nil || synced == "" {
+		return err
+	}
+	return x.ds.Sync(ctx, datastore.RawKey(synced))
 }
 
 // load reads the manifest and the directories of its runs.
-func (s *Store) load(ctx context.Context) error {
-	stored, err := checksum.GetJSON[manifest](ctx, s.ds, manifestKey)
+func (x *Index) load(ctx context.Context) error {
+	stored, err := checksum.GetJSON[manifest](ctx, x.ds, manifestKey)
 	if errors.Is(err, datastore.ErrNotFound) {
 		// Run IDs start at the clock, to miss the runs of a manifest that was lost.
-		stored, err = manifest{LastRunID: uint64(max(0, s.now().UnixMicro())), Rebuilding: true}, nil
+		stored, err = manifest{LastRunID: uint64(max(0, x.Clock.Now().UnixMicro())), Rebuilding: true}, nil
 	}
-	s.manifest = stored
-	s.lastRunID.Store(stored.LastRunID)
+	x.manifest = stored
+	x.lastRunID.Store(stored.LastRunID)
 	if err != nil {
 		return err
 	}
 	for _, id := range stored.Runs {
-		r, err := loadRun(ctx, s.ds, id)
+		r, err := loadRun(ctx, x.ds, id)
 		if err != nil {
 			return err
 		}
-		s.runs = append(s.runs, r)
+		x.runs = append(x.runs, r)
 	}
 	return nil
 }

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"herald/internal/signal"
-	"herald/provider/internal/keyspace"
 )
 
 const (
@@ -24,23 +23,23 @@ const (
 // startMerges starts the merges that are due. Each stretch of free runs is
 // looked at, or steady intake would strand those behind a merge under way. The
 // caller holds writeMu.
-func (s *Store) startMerges() {
-	if s.closing {
+func (x *Index) startMerges() {
+	if x.closing {
 		return
 	}
-	for begin := 0; begin < len(s.runs); {
+	for begin := 0; begin < len(x.runs); {
 		end := begin
-		for end < len(s.runs) && s.runs[end].free() {
+		for end < len(x.runs) && x.runs[end].free() {
 			end++
 		}
-		stretch := s.runs[begin:end]
+		stretch := x.runs[begin:end]
 		begin = end + 1
 		inputs := dueForMerge(stretch)
-		if len(stretch) == len(s.runs) && s.wasteful() {
+		if len(stretch) == len(x.runs) && x.wasteful() {
 			inputs = stretch
 		}
 		if len(inputs) > 1 {
-			s.startMerge(inputs)
+			x.startMerge(inputs)
 		}
 	}
 }
@@ -57,47 +56,50 @@ func dueForMerge(runs []*run) (due []*run) {
 	return due
 }
 
-func (s *Store) wasteful() bool {
-	entries := 0
-	for _, r := range s.runs {
-		entries += r.entries
-	}
-	return float64(entries) > (1+maxWaste)*float64(s.manifest.Counts.live())
+func (x *Index) wasteful() bool {
+	return float64(x.entries()) > (1+maxWaste)*float64(x.manifest.live())
 }
 
-func (s *Store) startMerge(inputs []*run) {
-	oldest, held := inputs[0] == s.runs[0], s.Snapshot()
+func (x *Index) entries() (entries int) {
+	for _, r := range x.runs {
+		entries += r.entries
+	}
+	return entries
+}
+
+func (x *Index) startMerge(inputs []*run) {
+	oldest, held := inputs[0] == x.runs[0], x.Snapshot()
 	for _, r := range inputs {
 		r.merging = true
 	}
-	s.background.Go(func() {
-		err := s.merge(s.ctx, inputs, oldest)
+	x.background.Go(func() {
+		err := x.merge(x.ctx, inputs, oldest)
 		held.Release()
-		s.noteResult(taskMerge, err)
-		if err != nil && signal.Sleep(s.ctx, mergeRetryDelay) {
-			s.writeMu.Lock()
-			defer s.writeMu.Unlock()
+		x.noteResult(taskMerge, err)
+		if err != nil && signal.Sleep(x.ctx, mergeRetryDelay) {
+			x.writeMu.Lock()
+			defer x.writeMu.Unlock()
 			for _, r := range inputs {
 				r.resting = false
 			}
-			s.startMerges()
+			x.startMerges()
 		}
 	})
 }
 
-func (s *Store) merge(ctx context.Context, inputs []*run, oldest bool) (err error) {
-	merged, err := s.writeRun(ctx, func(add func(Entry) error) error {
-		return s.scan(ctx, inputs, keyspace.Prefix{}, 0, func(found located) error {
-			if oldest && !found.Live() {
+func (x *Index) merge(ctx context.Context, inputs []*run, oldest bool) (err error) {
+	merged, err := x.writeRun(ctx, func(add func(*Entry) error) error {
+		return x.scan(ctx, inputs, scope{}, func(found *located) error {
+			if oldest && !found.combined().Live() {
 				return nil
 			}
-			return add(found.Entry)
+			return add(&found.Entry)
 		})
 	})
 
-	s.writeMu.Lock()
-	defer s.writeMu.Unlock()
-	defer s.changed.Notify()
+	x.writeMu.Lock()
+	defer x.writeMu.Unlock()
+	defer x.changed.Notify()
 	defer func() {
 		for _, r := range inputs {
 			r.merging, r.resting = false, err != nil
@@ -106,14 +108,14 @@ func (s *Store) merge(ctx context.Context, inputs []*run, oldest bool) (err erro
 	if err != nil {
 		return err
 	}
-	at := slices.Index(s.runs, inputs[0])
+	at := slices.Index(x.runs, inputs[0])
 	if at < 0 { // the index was reset meanwhile
-		s.scrap(merged...)
+		x.retire(merged...)
 		return nil
 	}
-	if err := s.commit(ctx, s.manifest, slices.Concat(s.runs[:at], merged, s.runs[at+len(inputs):]), nil, nil); err != nil {
+	if err := x.commit(ctx, x.manifest, slices.Concat(x.runs[:at], merged, x.runs[at+len(inputs):]), nil, nil); err != nil {
 		return err
 	}
-	s.startMerges()
+	x.startMerges()
 	return nil
 }

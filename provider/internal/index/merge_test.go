@@ -13,27 +13,27 @@ import (
 )
 
 // withUnmergedRuns returns a store that has a run of each size, and merges none.
-func withUnmergedRuns(t *testing.T, ds *faultyds.Datastore, sizes ...int) (*Store, model) {
-	s, want := open(t, ds), model{}
-	s.writeMu.Lock()
-	s.closing = true
-	s.writeMu.Unlock()
+func withUnmergedRuns(t *testing.T, ds *faultyds.Datastore, sizes ...int) (*Index, model) {
+	x, want := open(t, ds), model{}
+	x.writeMu.Lock()
+	x.closing = true
+	x.writeMu.Unlock()
 	for _, size := range sizes {
 		keys := make([]multihash.Multihash, size)
 		for i := range keys {
-			keys[i] = testKey(len(want))
+			keys[i] = testKey(len(want) / destinations)
 			want.apply(Keep, keys[i])
 		}
-		require.NoError(t, s.Add(Keep, keys))
-		require.NoError(t, s.Drain(t.Context()))
+		require.NoError(t, x.Add(Keep, Everyone, keys))
+		require.NoError(t, x.Drain(t.Context()))
 	}
-	require.Equal(t, sizes, settledRunSizes(s))
-	return s, want
+	require.Equal(t, sizes, settledRunSizes(x))
+	return x, want
 }
 
-func settledRunSizes(s *Store) (sizes []int) {
+func settledRunSizes(x *Index) (sizes []int) {
 	synctest.Wait()
-	snapshot := s.Snapshot()
+	snapshot := x.Snapshot()
 	defer snapshot.Release()
 	for _, r := range snapshot.runs {
 		sizes = append(sizes, r.entries)
@@ -44,51 +44,51 @@ func settledRunSizes(s *Store) (sizes []int) {
 func TestRestartMergesRunsBehindASmallOne(t *testing.T) {
 	virtualtime.Test(t, func(t *testing.T) {
 		ds := faultyds.New()
-		s, want := withUnmergedRuns(t, ds, 2000, 100, 100, 100, 1)
-		require.NoError(t, s.Close())
+		x, want := withUnmergedRuns(t, ds, 2000, 100, 100, 100, 1)
+		require.NoError(t, x.Close())
 
-		s = open(t, ds)
-		defer func() { require.NoError(t, s.Close()) }()
-		require.Equal(t, []int{2000, 301}, settledRunSizes(s))
-		want.check(t, s)
+		x = open(t, ds)
+		defer func() { require.NoError(t, x.Close()) }()
+		require.Equal(t, []int{2000, 301}, settledRunSizes(x))
+		want.check(t, x)
 	})
 }
 
 func TestAMergeUnderWayStrandsNoOlderRuns(t *testing.T) {
 	virtualtime.Test(t, func(t *testing.T) {
-		s, want := withUnmergedRuns(t, faultyds.New(), 100, 100, 100, 50, 20, 20)
-		defer func() { require.NoError(t, s.Close()) }()
+		x, want := withUnmergedRuns(t, faultyds.New(), 100, 100, 100, 50, 20, 20)
+		defer func() { require.NoError(t, x.Close()) }()
 
-		s.writeMu.Lock()
-		s.closing, s.runs[3].merging = false, true
-		s.startMerges()
-		s.writeMu.Unlock()
-		require.Equal(t, []int{300, 50, 40}, settledRunSizes(s))
-		want.check(t, s)
+		x.writeMu.Lock()
+		x.closing, x.runs[3].merging = false, true
+		x.startMerges()
+		x.writeMu.Unlock()
+		require.Equal(t, []int{300, 50, 40}, settledRunSizes(x))
+		want.check(t, x)
 	})
 }
 
 func TestAFailedMergeIsNotTriedAgainWithEachNewKey(t *testing.T) {
 	virtualtime.Test(t, func(t *testing.T) {
 		ds := faultyds.New()
-		s, want := withUnmergedRuns(t, ds, 100, 100)
-		defer func() { require.NoError(t, s.Close()) }()
+		x, want := withUnmergedRuns(t, ds, 100, 100)
+		defer func() { require.NoError(t, x.Close()) }()
 
 		ds.SetFull(true)
-		s.writeMu.Lock()
-		s.closing = false
-		s.startMerges()
-		s.writeMu.Unlock()
-		require.Equal(t, []int{100, 100}, settledRunSizes(s))
+		x.writeMu.Lock()
+		x.closing = false
+		x.startMerges()
+		x.writeMu.Unlock()
+		require.Equal(t, []int{100, 100}, settledRunSizes(x))
 
 		ds.SetFull(false)
 		want.apply(Keep, testKey(200))
-		require.NoError(t, s.Add(Keep, []multihash.Multihash{testKey(200)}))
-		want.check(t, s)
-		require.Equal(t, []int{100, 100, 1}, settledRunSizes(s))
+		require.NoError(t, x.Add(Keep, Everyone, []multihash.Multihash{testKey(200)}))
+		want.check(t, x)
+		require.Equal(t, []int{100, 100, 1}, settledRunSizes(x))
 
 		time.Sleep(mergeRetryDelay)
-		require.Equal(t, []int{201}, settledRunSizes(s))
-		want.check(t, s)
+		require.Equal(t, []int{201}, settledRunSizes(x))
+		want.check(t, x)
 	})
 }

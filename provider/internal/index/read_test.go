@@ -11,28 +11,28 @@ import (
 
 // Among 100 million keys, some twenty pairs share their 48 bits of position.
 func TestFindTellsApartKeysOfOnePosition(t *testing.T) {
-	s := open(t, faultyds.New())
-	defer func() { require.NoError(t, s.Close()) }()
+	x := open(t, faultyds.New())
+	defer func() { require.NoError(t, x.Close()) }()
 	var keys []keyspace.Key
 	var stored []request
 	for i := range 2000 {
 		keys = append(keys, keyspace.Key{Position: keyspace.Position(i/5) << 48, Hash: testKey(i)})
 		if i%3 != 0 {
-			stored = append(stored, request{keys[i], Keep})
+			stored = append(stored, request{keys[i], Keep, Everyone})
 		}
 	}
-	s.writeMu.Lock()
-	err := s.apply(t.Context(), stored, nil)
-	s.writeMu.Unlock()
+	x.writeMu.Lock()
+	err := x.apply(t.Context(), stored, nil)
+	x.writeMu.Unlock()
 	require.NoError(t, err)
 
-	snapshot := s.Snapshot()
+	snapshot := x.Snapshot()
 	defer snapshot.Release()
 	found := make([]located, len(keys))
 	for i, key := range keys { // sorted by position alone, as a walk has them
-		found[i] = unlocated(key)
+		found[i].Key = key
 	}
-	require.NoError(t, s.find(t.Context(), snapshot.runs, found))
+	require.NoError(t, x.find(t.Context(), snapshot.runs, found, false))
 	for i, entry := range found {
 		require.Equal(t, keys[i], entry.Key)
 		require.Equal(t, i%3 != 0, entry.Live(), "key %d", i)

@@ -2,44 +2,67 @@ package index
 
 import (
 	"context"
-	"errors"
+	"math/bits"
+	"slices"
 	"time"
 
 	"herald/provider/internal/keyspace"
+	"herald/provider/internal/progress"
 )
 
-// Expire removes the keys that are not kept, unless spare says otherwise.
-func (s *Store) Expire(ctx context.Context, spare func(Entry) bool) error {
-	s.writeMu.Lock()
-	resets, passing := s.resets, s.manifest.Counts.Passing
-	s.writeMu.Unlock()
-	if passing == [keyspace.Regions]int64{} {
+// Expire removes the keys that were to be announced only once, unless needed
+// says that they must stay.
+func (x *Index) Expire(ctx context.Context, needed func(*Entry) bool) error {
+	x.writeMu.Lock()
+	resets, transient, passing := x.resets, x.manifest.Transient, false
+	for view := range x.manifest.Views {
+		passing = passing || slices.Max(x.manifest.viewCounts(view).Passing[:]) > 0
+	}
+	x.writeMu.Unlock()
+	if !passing && transient == 0 {
 		return nil
 	}
-	return s.rewrite(ctx, resets, func(found located) Flags {
-		if found.Flags&Kept != 0 || spare(found.Entry) {
-			return found.Flags
-		}
-		return 0
+	return x.rewrite(ctx, resets, func(found *located) Entry {
+		stays := lazily(func() bool { return needed(&found.Entry) })
+		return found.changed(len(x.manifest.Views), func(_ int, s progress.Standing) progress.Standing {
+			if lasting := s.Kept() && (transient == 0 || s.Seq < transient); s.Live() && !lasting && !stays() {
+				s.Flags = 0
+			}
+			return s
+		})
 	})
+}
+
+// lazily asks at most once, so that all views of a key get the same answer.
+func lazily(ask func() bool) func() bool {
+	var asked, answer bool
+	return func() bool {
+		if !asked {
+			asked, answer = true, ask()
+		}
+		return answer
+	}
 }
 
 const (
 	// A step of rewrite ends after this many changes or this long, so that
 	// memory is bounded and new keys get their turn at the index.
-	rewriteStepChanges = 1 << 15
+	rewriteStepChanges = 1 << 14
 	rewriteStepTime    = 100 * time.Millisecond
+	// It reads subtrees of about this many entries at a time.
+	rewritePart = 1 << 11
 )
 
-var errStepFull = errors.New("step is full")
-
-// rewrite gives each live entry the flags that decide returns.
-func (s *Store) rewrite(ctx context.Context, resets int, decide func(located) Flags) error {
+// rewrite replaces each live entry by what decide returns. decide runs under writeMu.
+func (x *Index) rewrite(ctx context.Context, resets int, decide func(*located) Entry) error {
+	x.mu.Lock()
+	next := keyspace.Prefix{Depth: bits.Len(uint(x.entries() / rewritePart))}
+	x.mu.Unlock()
 	var pacer pacer
-	for region := 0; region < keyspace.Regions; {
+	for more := true; more; {
 		var err error
 		began := time.Now()
-		if region, err = s.rewriteStep(ctx, resets, region, decide); err != nil {
+		if more, err = x.rewriteStep(ctx, resets, &next, decide); err != nil {
 			return err
 		}
 		pacer.rest(ctx, time.Since(began))
@@ -47,38 +70,34 @@ func (s *Store) rewrite(ctx context.Context, resets int, decide func(located) Fl
 	return nil
 }
 
-func (s *Store) rewriteStep(ctx context.Context, resets, region int, decide func(located) Flags) (next int, err error) {
-	s.writeMu.Lock()
-	defer s.writeMu.Unlock()
-	if s.resets != resets {
-		return 0, ErrReset
+func (x *Index) rewriteStep(ctx context.Context, resets int, next *keyspace.Prefix, decide func(*located) Entry) (more bool, err error) {
+	x.writeMu.Lock()
+	defer x.writeMu.Unlock()
+	if x.resets != resets {
+		return false, ErrReset
 	}
 	var changes []change
 	var arena keyspace.Arena
-	for began := time.Now(); region < keyspace.Regions; region++ {
+	began := time.Now()
+	for more = true; more && len(changes) < rewriteStepChanges; more = next.First != 0 {
 		// Changes are gathered for longer, since each step makes a run of them.
 		if took := time.Since(began); took > rewriteStepTime || took > stretch && len(changes) == 0 {
 			break
 		}
-		err := s.scan(ctx, s.runs, keyspace.Region(region), 0, func(found located) error {
-			if !found.Live() {
+		err := x.scan(ctx, x.runs, scope{within: *next, marks: true}, func(found *located) error {
+			if !found.combined().Live() {
 				return nil
 			}
-			if flags := decide(found); flags != found.Flags {
-				found.Key = arena.Copy(found.Key)
-				changes = append(changes, change{found.Entry, Entry{found.Key, found.Stamp, flags}})
-			}
-			if len(changes) == rewriteStepChanges {
-				return errStepFull
+			if decided := decide(found); decided.differs(&found.Entry) {
+				decided.Key = arena.Copy(found.Key)
+				changes = append(changes, change{Entry{decided.Key, found.Standing, found.exceptions}, decided})
 			}
 			return nil
 		})
-		if errors.Is(err, errStepFull) {
-			break // the region is read again, less what this step changes
-		}
 		if err != nil {
-			return 0, err
+			return false, err
 		}
+		next.First = next.Last() + 1
 	}
-	return region, s.commitChanges(ctx, changes, s.nextStamp(), nil)
+	return more, x.commitChanges(ctx, changes, x.nextSeq(), nil)
 }

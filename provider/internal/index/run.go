@@ -22,20 +22,20 @@ type run struct {
 	entries int
 	bytes   int64
 
-	// Guarded by Store.mu.
+	// Guarded by Index.mu.
 	readers int
 	retired bool
 
-	// Guarded by Store.writeMu.
+	// Guarded by Index.writeMu.
 	merging bool
 	resting bool     // after a failed merge
-	seen    []uint64 // during a walk, a bit per entry
+	seen    []uint64 // during a walk, a bit for each entry and strategy
 }
 
 type pageInfo struct {
-	first    keyspace.Position
-	maxStamp uint64
-	before   int // entries in earlier pages
+	first  keyspace.Position
+	maxSeq uint64
+	before int // entries in earlier pages
 }
 
 func runPrefix(id uint64) string { return "/run/" + strconv.FormatUint(id, 36) }
@@ -55,23 +55,12 @@ func (r *run) pageAt(p keyspace.Position) int {
 // free reports whether the run may enter a merge.
 func (r *run) free() bool { return !r.merging && !r.resting && r.seen == nil }
 
-func (r *run) markSeen(ordinal int) {
-	if r.seen != nil {
-		r.seen[ordinal/64] |= 1 << (ordinal % 64)
-	}
-}
-
-// unseen reports whether a walk is under way that has not met this entry.
-func (r *run) unseen(ordinal int) bool {
-	return r.seen != nil && r.seen[ordinal/64]&(1<<(ordinal%64)) == 0
-}
-
 func (r *run) encodeDirectory() []byte {
 	body := binary.AppendUvarint(nil, uint64(r.entries))
 	body = binary.AppendUvarint(body, uint64(r.bytes))
 	for _, page := range r.pages {
 		body = binary.AppendUvarint(body, uint64(page.first)>>(64-keyspace.Bits))
-		body = binary.AppendUvarint(body, page.maxStamp)
+		body = binary.AppendUvarint(body, page.maxSeq)
 		body = binary.AppendUvarint(body, uint64(page.before))
 	}
 	return body
@@ -99,7 +88,7 @@ func decodeDirectory(id uint64, body []byte) (*run, error) {
 	return r, nil
 }
 
-// getPart reads a value that the manifest vouches for, so its absence is damage.
+// getPart reads a value that the manifest names, so its absence is damage.
 func getPart(ctx context.Context, ds datastore.Read, key datastore.Key) ([]byte, error) {
 	value, err := ds.Get(ctx, key)
 	if errors.Is(err, datastore.ErrNotFound) {
@@ -123,7 +112,7 @@ func loadRun(ctx context.Context, ds datastore.Read, id uint64) (*run, error) {
 const pagesPerBatch = 64
 
 // runWriter builds a run from entries given in order. Until a manifest names
-// the run, a scrap marker lets the next start delete what was written.
+// the run, an obsolete marker lets the next start delete what was written.
 type runWriter struct {
 	ds       datastore.Batching
 	run      *run
@@ -132,16 +121,29 @@ type runWriter struct {
 	previous Entry
 }
 
-func (s *Store) newRunWriter(ctx context.Context) (*runWriter, error) {
-	w := &runWriter{ds: s.ds, run: &run{id: s.lastRunID.Add(1)}}
-	var err error
-	if w.batch, err = s.ds.Batch(ctx); err != nil {
-		return nil, err
+// put begins a batch only when it has something to write, and commit ends each,
+// since badger complains of a batch that is left open.
+func (w *runWriter) put(ctx context.Context, key datastore.Key, value []byte) (err error) {
+	if w.batch == nil {
+		if w.batch, err = w.ds.Batch(ctx); err != nil {
+			return err
+		}
+		if err := w.batch.Put(ctx, obsoleteKey(w.run.id), nil); err != nil {
+			return err
+		}
 	}
-	return w, w.batch.Put(ctx, scrapKey(w.run.id), nil)
+	return w.batch.Put(ctx, key, value)
 }
 
-func (w *runWriter) add(ctx context.Context, e Entry) error {
+func (w *runWriter) commit(ctx context.Context) error {
+	batch := w.batch
+	if w.batch = nil; batch == nil {
+		return nil
+	}
+	return batch.Commit(ctx)
+}
+
+func (w *runWriter) add(ctx context.Context, e *Entry) error {
 	if len(w.page) >= pageBytes && e.Position != w.previous.Position {
 		if err := w.endPage(ctx); err != nil {
 			return err
@@ -149,32 +151,28 @@ func (w *runWriter) add(ctx context.Context, e Entry) error {
 	}
 	if w.page == nil {
 		w.page = make([]byte, 0, pageBytes+2*MaxKeyLength)
-		w.previous.Stamp = 0
+		w.previous.Seq = 0
 		w.run.pages = append(w.run.pages, pageInfo{first: e.Position, before: w.run.entries})
 	}
-	w.page = appendEntry(w.page, e, w.previous.Stamp)
+	w.page = appendEntry(w.page, e, w.previous.Seq)
 	info := &w.run.pages[len(w.run.pages)-1]
-	info.maxStamp = max(info.maxStamp, e.Stamp)
+	info.maxSeq = max(info.maxSeq, e.combined().Seq)
 	w.run.entries++
-	w.previous = e
+	w.previous = *e
 	return nil
 }
 
-func (w *runWriter) endPage(ctx context.Context) (err error) {
+func (w *runWriter) endPage(ctx context.Context) error {
 	value := checksum.Append(w.page)
 	w.page = nil
 	w.run.bytes += int64(len(value))
-	if err := w.batch.Put(ctx, pageKey(w.run.id, len(w.run.pages)-1), value); err != nil {
+	if err := w.put(ctx, pageKey(w.run.id, len(w.run.pages)-1), value); err != nil {
 		return err
 	}
 	if len(w.run.pages)%pagesPerBatch != 0 {
 		return nil
 	}
-	if err := w.batch.Commit(ctx); err != nil {
-		return err
-	}
-	w.batch, err = w.ds.Batch(ctx)
-	return err
+	return w.commit(ctx)
 }
 
 // finish writes the rest. It returns no run if no entry was added.
@@ -185,25 +183,22 @@ func (w *runWriter) finish(ctx context.Context) ([]*run, error) {
 	if err := w.endPage(ctx); err != nil {
 		return nil, err
 	}
-	if err := w.batch.Put(ctx, directoryKey(w.run.id), checksum.Append(w.run.encodeDirectory())); err != nil {
+	if err := w.put(ctx, directoryKey(w.run.id), checksum.Append(w.run.encodeDirectory())); err != nil {
 		return nil, err
 	}
 	w.run.pages = slices.Clone(w.run.pages)
-	return []*run{w.run}, w.batch.Commit(ctx)
+	return []*run{w.run}, w.commit(ctx)
 }
 
-// writeRun stores what fill adds, and scraps the part written if that fails.
-func (s *Store) writeRun(ctx context.Context, fill func(add func(Entry) error) error) ([]*run, error) {
-	w, err := s.newRunWriter(ctx)
-	if err != nil {
-		return nil, err
-	}
-	var written []*run
-	if err = fill(func(e Entry) error { return w.add(ctx, e) }); err == nil {
+// writeRun stores what fill adds, and retires the part written if that fails.
+func (x *Index) writeRun(ctx context.Context, fill func(add func(*Entry) error) error) (written []*run, err error) {
+	w := &runWriter{ds: x.ds, run: &run{id: x.lastRunID.Add(1)}}
+	if err = fill(func(e *Entry) error { return w.add(ctx, e) }); err == nil {
 		written, err = w.finish(ctx)
 	}
 	if err != nil {
-		s.scrap(w.run)
+		_ = w.commit(context.WithoutCancel(ctx)) // the run is deleted either way
+		x.retire(w.run)
 		return nil, err
 	}
 	return written, nil

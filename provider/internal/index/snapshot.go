@@ -5,61 +5,68 @@ import (
 	"slices"
 
 	"herald/provider/internal/keyspace"
+	"herald/provider/internal/progress"
 )
 
-// Snapshot is a fixed state of the index.
+// Snapshot is a fixed state of the index, in one view.
 type Snapshot struct {
-	store *Store
+	index *Index
 	runs  []*run
-	// Stamp is the highest stamp in it, and Removed that of the last removal.
-	Stamp, Removed uint64
+	view  int
+	// Seq is the highest sequence number in it, and Removed that of the last removal.
+	Seq, Removed uint64
 }
 
-// Snapshot returns the present state of the index.
-func (s *Store) Snapshot() *Snapshot {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.snapshotLocked()
+// Snapshot returns the present state of the index, in the default view.
+func (x *Index) Snapshot() *Snapshot {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.snapshotLocked(0)
 }
 
-func (s *Store) snapshotLocked() *Snapshot {
-	for _, r := range s.runs {
+func (x *Index) snapshotLocked(view int) *Snapshot {
+	for _, r := range x.runs {
 		r.readers++
 	}
-	return &Snapshot{store: s, runs: s.runs, Stamp: s.manifest.Stamp, Removed: s.manifest.Removed}
+	return &Snapshot{index: x, runs: x.runs, view: view, Seq: x.manifest.Seq, Removed: x.manifest.Removed}
 }
 
-// Release lets the store delete runs that have since been merged.
+// Release lets the index delete runs that have since been merged.
 func (v *Snapshot) Release() {
-	v.store.mu.Lock()
-	defer v.store.mu.Unlock()
+	v.index.mu.Lock()
+	defer v.index.mu.Unlock()
 	for _, r := range v.runs {
 		r.readers--
-		v.store.collectLocked(r)
+		v.index.collectLocked(r)
 	}
 	v.runs = nil
 }
 
-// Each visits in order the live entries of a subtree that are stamped `from`
-// or later. An entry's hash keeps its whole page in memory.
-func (v *Snapshot) Each(ctx context.Context, within keyspace.Prefix, from uint64, visit func(Entry) error) error {
-	return v.store.scan(ctx, v.runs, within, from, func(found located) error {
-		if !found.Live() {
-			return nil
+// Each visits in order the live keys of a subtree that are numbered `from` or
+// later. A key's hash keeps its whole page in memory.
+func (v *Snapshot) Each(ctx context.Context, within keyspace.Prefix, from uint64, visit func(progress.Entry) error) error {
+	return v.EachEntry(ctx, within, from, func(e *Entry) error {
+		if standing := e.in(v.view); standing.Live() && standing.Seq >= from {
+			return visit(progress.Entry{Key: e.Key, Standing: standing})
 		}
-		return visit(found.Entry)
+		return nil
 	})
 }
 
-// Find returns the entry of each key, in any order; one not in the set is not Live.
+// EachEntry visits in order the entries that are numbered `from` or later in any view.
+func (v *Snapshot) EachEntry(ctx context.Context, within keyspace.Prefix, from uint64, visit func(*Entry) error) error {
+	return v.index.scan(ctx, v.runs, scope{within: within, from: from}, func(found *located) error { return visit(&found.Entry) })
+}
+
+// Find returns the entry of each key, in any order. An unknown key is live in no view.
 func (v *Snapshot) Find(ctx context.Context, keys []keyspace.Key) ([]Entry, error) {
 	sorted := slices.Clone(keys)
 	slices.SortFunc(sorted, keyspace.Compare)
 	found := make([]located, len(sorted))
 	for i, key := range sorted {
-		found[i] = unlocated(key)
+		found[i].Key = key
 	}
-	if err := v.store.find(ctx, v.runs, found); err != nil {
+	if err := v.index.find(ctx, v.runs, found, false); err != nil {
 		return nil, err
 	}
 	entries := make([]Entry, len(keys))
@@ -68,4 +75,17 @@ func (v *Snapshot) Find(ctx context.Context, keys []keyspace.Key) ([]Entry, erro
 		entries[i] = found[at].Entry
 	}
 	return entries, nil
+}
+
+// Live reports whether an entry is in the snapshot's view.
+func (v *Snapshot) Live(e *Entry) bool { return e.in(v.view).Live() }
+
+// Find returns the entries of the keys, once all accepted keys are indexed.
+func (x *Index) Find(ctx context.Context, keys []keyspace.Key) ([]Entry, error) {
+	if err := x.Drain(ctx); err != nil {
+		return nil, err
+	}
+	snapshot := x.Snapshot()
+	defer snapshot.Release()
+	return snapshot.Find(ctx, keys)
 }

@@ -1,6 +1,4 @@
-// Package schedule decides what a destination works on next. It has no clock,
-// goroutine, lock or I/O: the caller passes in the time and the state.
-package schedule
+package scheduler
 
 import (
 	"time"

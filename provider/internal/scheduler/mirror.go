@@ -1,0 +1,67 @@
+package scheduler
+
+import (
+	"time"
+
+	"herald/provider/internal/keyspace"
+	"herald/provider/internal/progress"
+)
+
+// mirror is how far a destination that copies the whole set has got.
+type mirror struct {
+	// current is set once it has the index as of the sequence number synced.
+	current   bool
+	synced    uint64
+	notBefore time.Time
+}
+
+// mustAwaitRebuild is true while a mirror would take the keys that a new index
+// still lacks for removed. One with nothing to lose waits only for the first walk.
+func (s *Scheduler) mustAwaitRebuild() bool {
+	walk := s.seen.Walk
+	return walk.Rebuilding && (walk.First || walk.Discarded || s.anyDelivered())
+}
+
+func (s *Scheduler) planSync(now time.Time, actions *Actions) {
+	j := &Job{Kind: Sync}
+	changed, stale, held := !s.mirror.current || s.mirror.synced != s.seen.Counts.Seq, false, false
+	for i := range keyspace.Regions {
+		count, owed := s.count(i), s.progress.Regions[i].Adopted != 0
+		if count.Queued > 0 || owed || s.stale(i) {
+			j.Regions, j.Size = append(j.Regions, i), j.Size+count.Queued
+		}
+		changed, stale = changed || count.Queued > 0 || owed, stale || s.stale(i)
+		held = held || s.seen.Walk.Hold && (s.notes[i].inherited || owed)
+	}
+	// Shown half of a removal, a mirror would publish anew the keys about to go.
+	if !changed && !stale || held || s.seen.Walk.Removing || len(s.jobs) > 0 || !s.connectivity.open(now, actions) {
+		return
+	}
+	due := s.mirror.notBefore
+	if !changed {
+		due = later(due, s.addresses.resendAt)
+	}
+	if due.After(now) {
+		actions.wakeBy(due)
+		return
+	}
+	s.mirror.current = true // until SweepAll or a failure
+	actions.Start = append(actions.Start, s.start(now, j))
+}
+
+func (s *Scheduler) confirmSync(now time.Time, j *Job, through uint64) {
+	s.mirror.synced, s.mirror.notBefore = through, now.Add(s.config.SyncInterval)
+	for i, region := range j.Regions {
+		j.holders[region] = 1
+		s.confirmQueue(j, i, through)
+		if j.adoption.Equal(s.progress.Adoption) {
+			s.progress.Regions[region].Adopted = 0
+		}
+	}
+	// A mirror lists all its keys under one set of addresses.
+	for i := range keyspace.Regions {
+		if r := &s.progress.Regions[i]; r.LaterAddrs != "" || r.Addrs != j.addrs && r.Addrs != progress.AddrsUnknown && (r.Delivered > 0 || r.Addrs != "") {
+			noteSweepAddrs(s.editRegion(i), j.addrs, r.Delivered)
+		}
+	}
+}
