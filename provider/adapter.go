@@ -47,7 +47,7 @@ func (d *destination) observe(seen *scheduler.Observation) {
 		survey := d.survey()
 		seen.Mandatory, seen.Addrs = d.mandatory(), "none"
 		seen.Usable, seen.Replication, seen.Lifetime, seen.Bottleneck = survey.Usable, survey.Replication, survey.RecordLifetime, survey.Bottleneck
-		seen.Resend = d.p.clockTimes(survey.Resend)
+		seen.Gather, seen.Resend = survey.Gather, d.p.clockTimes(survey.Resend)
 		if d.Addrs != nil {
 			seen.Addrs = digestAddrs(d.Addrs())
 		}

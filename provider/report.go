@@ -26,6 +26,8 @@ type Report struct {
 	// Behind is set when records will expire before they are sent again, and
 	// names what would mend that.
 	Behind string
+	// Limit says which limit on connections has slowed delivery lately, or is empty.
+	Limit string
 	// OldestRegionAge is the longest time since a region with keys was swept.
 	OldestRegionAge time.Duration
 	// Failures counts by cause: "batch", and a Network's own causes.
@@ -115,7 +117,7 @@ func (d *destination) report() Report {
 	d.Ask(func(now time.Time, core *scheduler.Scheduler) { from = core.Report(now) })
 	survey := d.survey()
 	report := Report{
-		Name: d.Name, Mandatory: d.mandatory(), Stats: from.Stats, Problem: from.Problem, Behind: from.Behind,
+		Name: d.Name, Mandatory: d.mandatory(), Stats: from.Stats, Problem: from.Problem, Behind: from.Behind, Limit: survey.Limit,
 		OldestRegionAge: from.OldestRegionAge, SweepRegion: from.SweepRegion,
 		Failures: map[string]int64{"batch": from.Stats.Operations.Past.KeysFailed}, Regions: make([]RegionReport, Regions),
 	}

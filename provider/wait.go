@@ -17,8 +17,11 @@ import (
 	"herald/provider/internal/scheduler"
 )
 
-// waitPoll is how often Wait looks at the progress.
-const waitPoll = 50 * time.Millisecond
+// Wait looks at the progress each waitPoll at first, and slows to maxWaitPoll.
+const (
+	waitPoll    = 50 * time.Millisecond
+	maxWaitPoll = time.Second
+)
 
 // ErrNotProvided matches a NotProvidedError.
 var ErrNotProvided = errors.New("not provided by this node")
@@ -247,7 +250,7 @@ func (p *Provider) waitForQueue(ctx context.Context, report func(int)) error {
 // poll returns when nothing remains for any of the destinations. If ctx ends
 // first, the error says for each what remains and why.
 func poll(ctx context.Context, report func(int), destinations func() []*destination, remaining func(*destination) (int, error)) error {
-	for {
+	for start := time.Now(); ; {
 		began := time.Now()
 		var most int
 		var causes []string
@@ -277,7 +280,7 @@ func poll(ctx context.Context, report func(int), destinations func() []*destinat
 		if most == 0 {
 			return nil
 		}
-		if !signal.Sleep(ctx, max(waitPoll, 10*time.Since(began))) {
+		if !signal.Sleep(ctx, max(waitPoll, min(time.Since(start)/200, maxWaitPoll), 10*time.Since(began))) {
 			return fmt.Errorf("%s: %w", strings.Join(causes, "; "), context.Cause(ctx))
 		}
 	}

@@ -55,6 +55,7 @@ type Index struct {
 	journal   journal
 	cursors   []*Cursor
 	lastRunID atomic.Uint64
+	accepted  atomic.Uint64
 
 	// strategies has the strategy of each view, and audiences the views of each strategy.
 	strategies        []int
@@ -195,6 +196,7 @@ func (x *Index) Add(op Op, audience Audience, keys []multihash.Multihash) error 
 		refused = ValidateKey(keys[i])
 		keys = slices.DeleteFunc(slices.Clone(keys), bad)
 	}
+	x.accepted.Add(1)
 	defer x.flushDue.Raise()
 	return errors.Join(x.journal.append(x.ctx, op, audience, keys), refused)
 }

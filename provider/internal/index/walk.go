@@ -123,6 +123,7 @@ func (w *Walk) Flush(ctx context.Context) error {
 	// New keys are numbered in the order of the walk, which keeps a DAG together.
 	slices.SortFunc(unknown, func(a, b heldKey) int { return a.offset - b.offset })
 	for batch := range slices.Chunk(unknown, w.batchSize) {
+		w.index.accepted.Add(1)
 		requests := make([]request, len(batch))
 		for i, held := range batch {
 			requests[i] = w.request(held)

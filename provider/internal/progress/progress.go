@@ -102,6 +102,8 @@ type Counts struct {
 	Regions [keyspace.Regions]Count
 	// Seq is the highest sequence number, and Removed that of the last removal.
 	Seq, Removed uint64
+	// Accepted grows whenever keys are accepted, before they are counted here.
+	Accepted uint64
 	// Adoption is when keys were last adopted, and AdoptedNow says that it was in this run.
 	Adoption   time.Time
 	AdoptedNow bool

@@ -167,7 +167,8 @@ func (s *Scheduler) SweepAll() {
 // Hurry is the event of someone waiting. It cuts short the pauses that only
 // save work, and none that protects a failing destination.
 func (s *Scheduler) Hurry(now time.Time) (changed bool) {
-	changed = s.mirror.notBefore.After(now) || s.addresses.resendAt.After(now)
+	changed = s.mirror.notBefore.After(now) || s.addresses.resendAt.After(now) || s.seen.Gather > 0 && !s.intake.released
+	s.intake.released = true
 	s.mirror.notBefore, s.addresses.resendAt = earlier(s.mirror.notBefore, now), earlier(s.addresses.resendAt, now)
 	return changed
 }

@@ -44,7 +44,7 @@ type Observation struct {
 
 	// These are as in a network's survey.
 	Usable, Replication int
-	Lifetime            time.Duration
+	Lifetime, Gather    time.Duration
 	Bottleneck          string
 	Resend              map[int]time.Time
 
@@ -77,6 +77,7 @@ type Scheduler struct {
 
 	connectivity connectivity
 	addresses    addresses
+	intake       intake
 	priority     priorityQueue
 	mirror       mirror
 	rates        rates
@@ -133,13 +134,14 @@ func (s *Scheduler) Observe(now time.Time, seen *Observation) (changed bool) {
 		s.retryRefused() // which drops those that have left the index
 	}
 	s.seen = *seen
-	if s.config.Mirror && s.mustAwaitRebuild() {
-		s.seen.Unready = "waiting for a complete walk of the strategy"
-	}
 	if !s.progress.Detailed {
 		s.detailProgress()
 	}
-	s.connectivity.noteReady(now, s.seen.Unready)
+	unready := seen.Unready
+	if s.config.Mirror && s.mustAwaitRebuild() {
+		unready = "waiting for a complete walk of the strategy"
+	}
+	s.connectivity.noteReady(now, unready)
 	adopted := s.noteAdoption()
 	moved := s.noteAddrs(now)
 	lost := s.noteLoss(now)

@@ -99,9 +99,9 @@ func (s *Scheduler) probing() bool {
 
 // layOut fills in all tasks, and lists by class those that are ready, oldest first.
 func (s *Scheduler) layOut(now time.Time, tasks *board, actions *Actions) (ready [classes][]place) {
-	rootsFirst := s.catchingUp(now, actions)
+	held := [rows]bool{Queue: s.gathering(now, actions), Sweep: s.catchingUp(now, actions)}
 	for kind := range Kind(rows) {
-		if kind == Sweep && rootsFirst {
+		if held[kind] {
 			continue
 		}
 		for region := range keyspace.Regions {
