@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"net/url"
 	"slices"
@@ -15,16 +16,16 @@ import (
 	"github.com/ipni/go-libipni/announce/httpsender"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 	"golang.org/x/sync/semaphore"
 
+	"herald/internal/backoff"
 	"herald/internal/httpreply"
 )
 
-const (
-	announceTimeout = 30 * time.Second
-	firstRetry      = time.Second
-	maxRetry        = 30 * time.Second
-)
+const announceTimeout = 30 * time.Second
+
+var announceRetry = backoff.Policy{First: time.Second, Max: 30 * time.Second}
 
 // announcement tells an indexer which head to fetch, and from where.
 type announcement struct {
@@ -39,15 +40,13 @@ func (a announcement) equal(b announcement) bool {
 // indexer is one of AnnounceURLs.
 type indexer struct {
 	// name leaves out the parts of the URL that may hold a secret.
-	name      string
-	transport *http.Transport
-	sender    *httpsender.Sender
+	name, host string
+	transport  *http.Transport
+	sender     *httpsender.Sender
 
 	acceptances, refusals atomic.Int64
 	// failure is that of the last announcement, or nil.
 	failure atomic.Pointer[error]
-	// again has the next tell send even what was accepted.
-	again atomic.Bool
 
 	// turn is held while sending, and guards what follows.
 	turn     *semaphore.Weighted
@@ -62,43 +61,50 @@ func newIndexer(announceURL string, self peer.ID, userAgent string) (*indexer, e
 		return nil, errors.New("an entry of AnnounceURLs is not a URL")
 	}
 	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, IdleConnTimeout: 2 * time.Minute, MaxResponseHeaderBytes: maxHeaderBytes}
-	client := &http.Client{Timeout: announceTimeout, Transport: verdicts{transport, httpreply.SecretsOf(parsed, nil)}}
+	client := &http.Client{Timeout: announceTimeout, Transport: statusOnly{transport, httpreply.SecretsOf(parsed, nil)}}
 	sender, err := httpsender.New([]*url.URL{parsed}, self, httpsender.WithClient(client), httpsender.WithUserAgent(userAgent))
 	if err != nil {
 		return nil, err
 	}
-	return &indexer{name: parsed.Scheme + "://" + parsed.Host, transport: transport, sender: sender, turn: semaphore.NewWeighted(1)}, nil
+	return &indexer{name: parsed.Scheme + "://" + parsed.Host, host: parsed.Hostname(), transport: transport, sender: sender, turn: semaphore.NewWeighted(1)}, nil
 }
 
-// tell sends the current announcement unless it has been accepted. During the
-// pause after a failure it returns that failure again.
-func (x *indexer) tell(ctx context.Context, current func() (announcement, error)) error {
+// send announces the current head unless that has been accepted, and reports
+// whether it was accepted now. During the pause after a failure it returns that
+// failure again.
+func (x *indexer) send(ctx context.Context, current func() (announcement, error)) (bool, error) {
 	if err := x.turn.Acquire(ctx, 1); err != nil {
-		return err
+		return false, err
 	}
 	defer x.turn.Release(1)
-	if x.again.Swap(false) {
-		x.accepted = announcement{}
-	}
 	// Read only now, so that an older head never follows a newer one.
 	a, err := current()
 	switch {
 	case err != nil || a.equal(x.accepted):
-		return err
+		return false, err
 	case time.Now().Before(x.retryAt):
-		return x.lastFailure()
+		return false, x.lastFailure()
 	}
 	switch err := announce.Send(ctx, a.head, a.addrs, x.sender); {
 	case ctx.Err() != nil:
-		return ctx.Err()
+		return false, ctx.Err()
 	case err != nil:
 		x.noteFailure(err)
-	default:
-		x.accepted, x.failures = a, 0
-		x.failure.Store(nil)
-		x.acceptances.Add(1)
+		return false, x.lastFailure()
 	}
-	return x.lastFailure()
+	x.accepted, x.failures = a, 0
+	x.failure.Store(nil)
+	x.acceptances.Add(1)
+	return true, nil
+}
+
+// isPublicHost is false for a name that does not resolve.
+func isPublicHost(ctx context.Context, host string) bool {
+	ips, _ := net.DefaultResolver.LookupIP(ctx, "ip", host)
+	return slices.ContainsFunc(ips, func(ip net.IP) bool {
+		addr, err := manet.FromIP(ip)
+		return err == nil && manet.IsPublicAddr(addr)
+	})
 }
 
 func (x *indexer) lastFailure() error {
@@ -109,7 +115,7 @@ func (x *indexer) lastFailure() error {
 }
 
 func (x *indexer) noteFailure(err error) {
-	pause := min(firstRetry<<min(x.failures, 8), maxRetry)
+	pause := announceRetry.Pause(x.failures + 1)
 	if refused, ok := errors.AsType[*refusal](err); ok {
 		pause = max(pause, refused.retryAfter)
 	}
@@ -134,14 +140,14 @@ func (r *refusal) Error() string {
 	return text
 }
 
-// verdicts reduces a reply to yes or no. The library would read a body of any
+// statusOnly reduces a reply to yes or no. The library would read a body of any
 // size, and follow a redirect with a GET whose 200 passes for acceptance.
-type verdicts struct {
+type statusOnly struct {
 	http.RoundTripper
 	secrets httpreply.Secrets
 }
 
-func (v verdicts) RoundTrip(request *http.Request) (*http.Response, error) {
+func (v statusOnly) RoundTrip(request *http.Request) (*http.Response, error) {
 	reply, err := v.RoundTripper.RoundTrip(request)
 	if err != nil {
 		return nil, errors.New(v.secrets.Quote(err.Error())) // it may quote a malformed reply

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"time"
 
 	"github.com/ipfs/go-cid"
 	"github.com/ipfs/kubo/config"
@@ -59,29 +60,34 @@ func (r *router) Close() error { return r.close() }
 func (r *router) Destinations(name string, mandatory func() bool) []provider.Destination {
 	return []provider.Destination{{
 		Name: name, ID: "ipni", Mirror: r.publisher, SyncInterval: r.publisher.flushInterval, Mandatory: mandatory,
-		Upkeep: r.publisher.trouble,
+		Upkeep: r.publisher.upkeepFailure, Addrs: r.publisher.addrs,
+		LostAt: func() time.Time { return *r.publisher.tracker.lostAt.Load() },
 	}}
+}
+
+// Relist implements routers.Relister.
+func (r *router) Relist(ctx context.Context, lost uint64) error {
+	return r.publisher.tracker.relist(ctx, lost, "a command asked for it")
 }
 
 func (r *router) Counters() map[string]int64 { return r.publisher.counters() }
 
 func (p *publisher) counters() map[string]int64 {
-	var accepted, failed, failing, unfetched int64
+	var accepted, failed, unfetched int64
 	for _, x := range p.indexers {
 		accepted += x.acceptances.Load()
 		failed += x.refusals.Load()
-		if x.lastFailure() != nil {
-			failing++
-		}
 	}
 	if p.unfetched.Load() {
 		unfetched = 1
 	}
+	ads, chunks := p.chain.Unfetched()
 	return map[string]int64{
 		"announcements_accepted": accepted,
 		"announcements_failed":   failed,
-		"indexers_failing":       failing,
+		"indexers_failing":       int64(p.failingIndexers()),
 		"block_requests":         p.server.requests.Load(),
+		"blocks_unfetched":       int64(ads + chunks),
 		"head_unfetched":         unfetched,
 	}
 }

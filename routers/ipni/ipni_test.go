@@ -93,7 +93,9 @@ func TestFollowsTheProvider(t *testing.T) {
 	defer stop()
 	require.NoError(t, p.StartProviding(false, keys(0, 1)...))
 	require.NoError(t, p.Wait(t.Context(), keys(0, 1), nil))
-	require.Equal(t, added.Ads, await(t, x, func(r testindexer.Report) bool { return r.Announcements > added.Announcements }).Ads)
+	restarted := await(t, x, func(r testindexer.Report) bool { return r.Announcements > added.Announcements })
+	require.Equal(t, added.Ads+1, restarted.Ads)
+	require.Equal(t, added.Entries, restarted.Entries)
 
 	held.Store(new(keys(0, 1200)))
 	require.NoError(t, p.Reprovide(t.Context()))

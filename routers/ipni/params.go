@@ -1,6 +1,7 @@
 package ipni
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/url"
@@ -11,6 +12,7 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 
 	"herald/configschema"
+	"herald/routers"
 	"herald/routers/ipni/internal/chain"
 )
 
@@ -36,6 +38,10 @@ var schemaType = configschema.Type{
 		{
 			Name: "FlushInterval", Kind: configschema.Duration, Default: "1m", Min: "100ms", Max: "24h",
 			Doc: "The least time between two extensions of the chain, unless a command waits for one.",
+		},
+		{
+			Name: "RelistAfter", Kind: configschema.Duration, Default: "168h", Min: "1s", Max: "8760h",
+			Doc: "After this long without contact an indexer may have dropped the node, so all keys are published again.",
 		},
 		{
 			Name: "ContextSize", Kind: configschema.Int, Default: "4096", Min: "1", Max: "262144",
@@ -93,6 +99,7 @@ func isPortZero(c multiaddr.Component) bool {
 
 // readParams leaves out addresses that do not parse, which the schema refuses.
 func readParams(r *configschema.Router, node configschema.Node) settings {
+	interval := node.Config.Provide.DHT.Interval.WithDefault(config.DefaultProvideDHTInterval)
 	cfg := settings{
 		name:          r.Name,
 		announceURLs:  slices.Compact(slices.Sorted(slices.Values(r.Params.Strings("AnnounceURLs")))),
@@ -101,10 +108,17 @@ func readParams(r *configschema.Router, node configschema.Node) settings {
 		chunkSize:     r.Params.Int("ChunkSize"),
 		// The strategy is then never walked, and the provider forgets keys that
 		// the node still holds.
-		addOnly:       node.Config.Provide.DHT.Interval.WithDefault(config.DefaultProvideDHTInterval) == 0,
-		pollPeriod:    defaultPollPeriod,
-		fetchPatience: defaultFetchPatience,
+		addOnly:      interval == 0,
+		pollPeriod:   defaultPollPeriod,
+		relistAfter:  r.Params.Duration("RelistAfter"),
+		lostContexts: routers.DefaultLostAdvertisements,
+		retry:        defaultRetry,
+		syncPatience: defaultSyncPatience,
+		isPublic:     isPublicHost,
 	}
+	// One missed head must not look like an absence.
+	cfg.keepAlive = min(cmp.Or(interval, maxKeepAlive), maxKeepAlive, cfg.relistAfter/4)
+	cfg.fetchPatience = min(defaultFetchPatience, max(cfg.keepAlive, cfg.syncPatience.First))
 	cfg.listenAddr, _ = parseListenAddr(r.Params.String("ListenAddr"))
 	for _, text := range r.Params.Strings("PublicAddrs") {
 		if addr, err := parsePublicAddr(text); err == nil {
@@ -150,14 +164,14 @@ func checkNode(r *configschema.Router, cfg settings, c *configschema.Checker) {
 			"set Provide.DHT.SweepEnabled to true, or take the router out of the provide method")
 	case cfg.addOnly:
 		c.Warn(r.Path(), "with Provide.DHT.Interval 0 it lists only keys added from now on, and never withdraws one",
-			"set an interval; an unchanged cycle sends indexers nothing")
+			"set an interval; an unchanged cycle sends indexers no keys")
 	}
 	if c.Node.PrivateSwarm {
 		mend := "use only indexers of your own, and let no one else reach ListenAddr"
 		if cfg.listenAddr == nil {
 			mend = "use only indexers that have the swarm key; others could not fetch it over libp2p"
 		}
-		c.Warn(r.Path(), "the node is in a private swarm, and the chain lists every key that it ever provided", mend)
+		c.Warn(r.Path(), "the node is in a private swarm, and the chain lists every key that it provides", mend)
 	}
 }
 

@@ -17,8 +17,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 
-	"herald/provider"
+	"herald/internal/backoff"
 	"herald/routers/ipni/internal/chain"
 )
 
@@ -31,6 +32,16 @@ const (
 	defaultPollPeriod = time.Second
 	// An indexer accepts an announcement before it has tried to reach the node.
 	defaultFetchPatience = 10 * time.Minute
+	// maxKeepAlive is how often storetheindex wants to hear from a provider.
+	maxKeepAlive = 24 * time.Hour
+)
+
+var (
+	// defaultRetry is the pause before a new head while the last is unfetched.
+	defaultRetry = backoff.Policy{First: 15 * time.Second, Max: time.Hour}
+	// defaultSyncPatience is how long a Sync waits while nothing is fetched. It
+	// grows, or a slow indexer would never catch up with a busy node.
+	defaultSyncPatience = backoff.Policy{First: 10 * time.Second, Max: 10 * time.Minute}
 )
 
 var errNoPublisherAddress = errors.New("the node has no address at which indexers could fetch its chain; set PublicAddrs")
@@ -53,21 +64,37 @@ type settings struct {
 	contextSize, chunkSize int
 	addOnly                bool
 
+	// keepAlive is the longest time between two heads.
+	keepAlive, relistAfter time.Duration
+	// lostContexts is how many unknown contexts an automatic relisting withdraws.
+	lostContexts uint64
+
 	pollPeriod, fetchPatience time.Duration
+	retry, syncPatience       backoff.Policy
+	// isPublic tells whether a host is on the internet.
+	isPublic func(ctx context.Context, host string) bool
 }
 
 // publisher is a provider.Mirror.
 type publisher struct {
 	settings
 	chain    *chain.Chain
+	tracker  *tracker
 	server   *server
 	indexers []*indexer
+
+	// headAtStart is never announced: its ingest may have broken off when the
+	// node stopped.
+	headAtStart cid.Cid
+	startedAt   time.Time
+	// timeouts counts the Syncs in a row that waited in vain.
+	timeouts int
 
 	// syncing is set while Sync moves the head, which it announces when done.
 	syncing atomic.Bool
 	// unfetched is set while indexers seem unable to reach the node.
 	unfetched atomic.Bool
-	// failing has for each chore the failure that it keeps meeting, or nil.
+	// failing has for each task the failure that it keeps meeting, or nil.
 	failing []*atomic.Pointer[error]
 
 	stop  context.CancelFunc
@@ -76,7 +103,7 @@ type publisher struct {
 
 func openPublisher(ctx context.Context, cfg settings) (*publisher, error) {
 	self := cfg.host.ID()
-	p := &publisher{settings: cfg}
+	p := &publisher{settings: cfg, startedAt: time.Now()}
 	for _, announceURL := range cfg.announceURLs {
 		x, err := newIndexer(announceURL, self, cfg.userAgent)
 		if err != nil {
@@ -86,63 +113,34 @@ func openPublisher(ctx context.Context, cfg settings) (*publisher, error) {
 	}
 
 	prefix := storePrefix.ChildString(self.String())
+	store := namespace.Wrap(cfg.datastore, prefix)
 	var err error
 	p.chain, err = chain.Open(ctx, chain.Config{
-		Datastore:   namespace.Wrap(cfg.datastore, prefix),
+		Datastore:   store,
 		Key:         cfg.key,
 		Addrs:       p.contentAddrs,
+		Links:       linksIn(cfg.datastore),
 		ContextSize: cfg.contextSize,
 		ChunkSize:   cfg.chunkSize,
 		AddOnly:     cfg.addOnly,
 	})
+	if err == nil {
+		p.tracker, err = openTracker(ctx, store, p.chain, cfg, p.indexers)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot open the advertisement chain under %s: %w", prefix, err)
 	}
-	if p.server, err = startServer(cfg, p.chain); err != nil {
+	p.headAtStart = p.chain.Head()
+	if p.server, err = startServer(cfg, p.chain, p.tracker); err != nil {
 		return nil, err
 	}
 
 	ctx, p.stop = context.WithCancel(context.WithoutCancel(ctx))
-	p.repeat(ctx, p.addressKeeper())
-	p.repeat(ctx, p.fetchWatcher())
+	p.repeat(ctx, (&renewer{publisher: p, progressAt: p.startedAt}).step)
 	for _, x := range p.indexers {
 		p.repeat(ctx, p.announcer(x))
 	}
 	return p, nil
-}
-
-// Sync succeeds when the view is in the stored chain and every indexer has
-// accepted its announcement.
-func (p *publisher) Sync(ctx context.Context, view provider.View) error {
-	p.syncing.Store(true)
-	defer p.syncing.Store(false)
-	if err := p.chain.Update(ctx, view); err != nil {
-		return fmt.Errorf("cannot extend the advertisement chain: %w", err)
-	}
-	failures := make([]error, len(p.indexers))
-	var told sync.WaitGroup
-	for i, x := range p.indexers {
-		// A failing indexer is left to its announcer, so that it delays no other.
-		if failures[i] = x.lastFailure(); failures[i] == nil {
-			tell := chore(func(ctx context.Context) error { return x.tell(ctx, p.announcement) })
-			told.Go(func() { failures[i] = tell.guarded(ctx) })
-		}
-	}
-	told.Wait()
-	return errors.Join(failures...)
-}
-
-// announcement is empty while the chain is.
-func (p *publisher) announcement() (announcement, error) {
-	head := p.chain.Head()
-	if head == cid.Undef {
-		return announcement{}, nil
-	}
-	addrs := p.publisherAddrs()
-	if len(addrs) == 0 {
-		return announcement{}, errNoPublisherAddress
-	}
-	return announcement{head, addrs}, nil
 }
 
 func (p *publisher) contentAddrs() []string {
@@ -174,6 +172,13 @@ func (p *publisher) publisherAddrs() []multiaddr.Multiaddr {
 func usableByIndexers(addr multiaddr.Multiaddr) bool {
 	_, err := maurl.ToURL(addr)
 	return err == nil
+}
+
+func anyPublic(addrs []string) bool {
+	return slices.ContainsFunc(addrs, func(text string) bool {
+		addr, err := multiaddr.NewMultiaddr(text)
+		return err == nil && manet.IsPublicAddr(addr)
+	})
 }
 
 func isHTTP(addr multiaddr.Multiaddr) bool {

@@ -14,11 +14,13 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/ipfs/go-datastore"
 	"github.com/ipni/go-libipni/maurl"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/backoff"
 	"herald/internal/testkit/testindexer"
 	"herald/provider"
 	"herald/routers/routertest"
@@ -26,14 +28,20 @@ import (
 
 const patience, poll = 30 * time.Second, 5 * time.Millisecond
 
-var keys = testindexer.Keys
+var (
+	keys = testindexer.Keys
+
+	never = backoff.Policy{First: time.Hour, Max: time.Hour}
+	soon  = backoff.Policy{First: 4 * poll, Max: time.Second}
+)
 
 func testSettings(t *testing.T, announceURLs ...string) settings {
 	env := routertest.NewEnv(t)
 	return settings{
 		name: "index", host: env.Host, key: env.Key, datastore: env.Datastore, addrs: env.AnnounceAddrs,
 		announceURLs: announceURLs, contextSize: 64, chunkSize: 16,
-		flushInterval: poll, pollPeriod: poll, fetchPatience: time.Hour,
+		flushInterval: poll, pollPeriod: poll, fetchPatience: time.Hour, keepAlive: time.Hour, relistAfter: time.Hour,
+		retry: never, syncPatience: never, lostContexts: 10, isPublic: isPublicHost,
 	}
 }
 
@@ -58,6 +66,7 @@ func await(t *testing.T, x *testindexer.Indexer, holds func(testindexer.Report) 
 		assert.True(c, report.Pending == 0 && holds(report), "%+v", report)
 	}, patience, poll)
 	require.Empty(t, report.Violations)
+	require.Zero(t, report.Missing)
 	return report
 }
 
@@ -77,8 +86,10 @@ func TestAnnouncesAgainAtStart(t *testing.T) {
 	late := testindexer.New(t)
 	cfg.announceURLs = append(cfg.announceURLs, late.URL+"/announce")
 	open(t, cfg)
-	require.Equal(t, first.Head, await(t, late, lists(100)).Head)
-	require.Equal(t, first.Ads, await(t, x, func(r testindexer.Report) bool { return r.Announcements > first.Announcements }).Ads)
+	again := await(t, x, func(r testindexer.Report) bool { return r.Announcements > first.Announcements })
+	require.Equal(t, again.Head, await(t, late, lists(100)).Head)
+	require.Equal(t, first.Ads+1, again.Ads)
+	require.Equal(t, first.Entries, again.Entries)
 }
 
 func TestARefusingIndexerWithholdsTheReceiptAndIsToldLater(t *testing.T) {
@@ -154,7 +165,7 @@ func TestOddReplies(t *testing.T) {
 		require.Less(t, len(err.Error()), 1000)
 		if path == "/busy" {
 			require.Greater(t, time.Until(p.indexers[0].retryAt), 5*time.Minute)
-			require.ErrorContains(t, p.indexers[0].tell(t.Context(), p.announcement), cause)
+			require.ErrorContains(t, p.announce(t.Context(), p.indexers[0]), cause)
 		}
 	}
 	require.EqualValues(t, 6, requests.Load())
@@ -200,17 +211,42 @@ func TestAHeadThatNobodyFetchesIsNoticed(t *testing.T) {
 	server := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { announcements.Add(1) }))
 	defer server.Close()
 	cfg := testSettings(t, server.URL+"/announce")
-	cfg.fetchPatience, cfg.listenAddr = 4*poll, multiaddr.StringCast("/ip4/127.0.0.1/tcp/0")
-	p := open(t, cfg)
-	require.NoError(t, p.Sync(t.Context(), viewOf(keys(0, 1))))
+	cfg.fetchPatience, cfg.retry, cfg.syncPatience = 4*poll, soon, soon
+	cfg.listenAddr = multiaddr.StringCast("/ip4/127.0.0.1/tcp/0")
+	p, view := open(t, cfg), viewOf(keys(0, 1))
+	require.ErrorContains(t, p.Sync(t.Context(), view), "no indexer has fetched")
 	require.Eventually(t, func() bool { return announcements.Load() > 1 && p.counters()["head_unfetched"] == 1 }, patience, poll)
-	require.ErrorContains(t, p.trouble(), "no indexer has fetched")
+	require.ErrorContains(t, p.upkeepFailure(), "no indexer has fetched")
 
-	require.Equal(t, http.StatusOK, status(t, p, http.MethodGet, "/ipni/v1/ad/"+p.chain.Head().String()))
-	require.Eventually(t, func() bool { return p.counters()["head_unfetched"] == 0 }, patience, poll)
+	x := testindexer.New(t)
+	require.Eventually(t, func() bool {
+		err := x.Sync(t.Context(), peer.AddrInfo{ID: cfg.host.ID(), Addrs: p.publisherAddrs()})
+		return err == nil && p.Sync(t.Context(), view) == nil && p.counters()["head_unfetched"] == 0
+	}, patience, poll)
+}
+
+func TestHeadersAreAsSpecified(t *testing.T) {
+	cfg := testSettings(t)
+	cfg.listenAddr = multiaddr.StringCast("/ip4/127.0.0.1/tcp/0")
+	p := open(t, cfg)
+	require.NoError(t, p.chain.Update(t.Context(), viewOf(keys(0, 1))))
+	for path, caching := range map[string]string{
+		"head": "no-cache, no-store, must-revalidate", p.chain.Head().String(): "public, max-age=29030400, immutable",
+	} {
+		code, header := ask(t, p, http.MethodHead, "/ipni/v1/ad/"+path)
+		require.Equal(t, http.StatusOK, code)
+		require.Equal(t, caching, header.Get("Cache-Control"))
+		require.Equal(t, "application/vnd.ipld.dag-json", header.Get("Content-Type"))
+	}
+	require.EqualValues(t, 2, p.counters()["blocks_unfetched"], "asking for the headers fetches nothing")
 }
 
 func status(t *testing.T, p *publisher, method, path string) int {
+	code, _ := ask(t, p, method, path)
+	return code
+}
+
+func ask(t *testing.T, p *publisher, method, path string) (int, http.Header) {
 	root, err := maurl.ToURL(p.server.addr)
 	require.NoError(t, err)
 	request, err := http.NewRequestWithContext(t.Context(), method, root.String()+path, nil)
@@ -220,7 +256,7 @@ func status(t *testing.T, p *publisher, method, path string) int {
 	defer reply.Body.Close()
 	_, err = io.Copy(io.Discard, reply.Body)
 	require.NoError(t, err)
-	return reply.StatusCode
+	return reply.StatusCode, reply.Header
 }
 
 func TestServesTheChainOnly(t *testing.T) {

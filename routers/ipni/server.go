@@ -1,14 +1,19 @@
 package ipni
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net"
 	"net/http"
+	"strconv"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/ipfs/go-cid"
+	"github.com/ipfs/go-datastore"
+	"github.com/ipld/go-ipld-prime"
 	"github.com/ipni/go-libipni/dagsync/ipnisync"
 	libp2phttp "github.com/libp2p/go-libp2p/p2p/http"
 	"github.com/multiformats/go-multiaddr"
@@ -26,9 +31,18 @@ const (
 	maxConnections  = 64
 )
 
+// The headers that IPNI's HTTP provider specification asks for.
+const (
+	dagJSON   = "application/vnd.ipld.dag-json"
+	noCaching = "no-cache, no-store, must-revalidate"
+	immutable = "public, max-age=29030400, immutable"
+)
+
 // server lets indexers fetch the chain.
 type server struct {
-	chain     *chain.Chain
+	chain   *chain.Chain
+	tracker *tracker
+	// publisher signs the head.
 	publisher *ipnisync.Publisher
 	wellKnown libp2phttp.WellKnownHandler
 	http      http.Server
@@ -37,18 +51,17 @@ type server struct {
 	stopped chan struct{}
 
 	requests atomic.Int64
-	// fetched is the last advertisement that was served while it was the head.
-	fetched atomic.Pointer[cid.Cid]
+	// inUse is shared by the requests that use the datastore, and kept by close.
+	inUse sync.RWMutex
 }
 
-func startServer(cfg settings, c *chain.Chain) (*server, error) {
+func startServer(cfg settings, c *chain.Chain, t *tracker) (*server, error) {
 	// The library's own server has no timeouts, and hides a port that is taken.
-	publisher, err := ipnisync.NewPublisher(c.Blocks(), cfg.key, ipnisync.WithStartServer(false))
+	publisher, err := ipnisync.NewPublisher(ipld.LinkSystem{}, cfg.key, ipnisync.WithStartServer(false))
 	if err != nil {
 		return nil, err
 	}
-	s := &server{chain: c, publisher: publisher, stopped: make(chan struct{})}
-	s.fetched.Store(&cid.Cid{})
+	s := &server{chain: c, tracker: t, publisher: publisher, stopped: make(chan struct{})}
 	s.wellKnown.AddProtocolMeta(ipnisync.ProtocolID, libp2phttp.ProtocolMeta{Path: ipnisync.IPNIPath + "/"})
 
 	mux := http.NewServeMux()
@@ -86,26 +99,61 @@ func (s *server) listen(cfg settings) (net.Listener, error) {
 
 func (s *server) serveHead(w http.ResponseWriter, r *http.Request) {
 	s.publisher.SetRoot(s.chain.Head())
-	w.Header().Set("Cache-Control", "no-cache")
+	w.Header().Set("Content-Type", dagJSON)
+	w.Header().Set("Cache-Control", noCaching)
 	s.publisher.ServeHTTP(w, r)
 }
 
 func (s *server) serveBlock(w http.ResponseWriter, r *http.Request) {
-	// The library would also echo any identity CID.
+	w.Header().Set("Cache-Control", noCaching)
+	if !s.inUse.TryRLock() {
+		http.Error(w, "the node is stopping", http.StatusServiceUnavailable)
+		return
+	}
+	defer s.inUse.RUnlock()
 	asked, err := cid.Decode(r.PathValue("cid"))
-	if err != nil || !chain.IsBlock(asked) {
+	if err != nil {
 		http.NotFound(w, r)
 		return
 	}
 	s.requests.Add(1)
-	if asked == s.chain.Head() {
-		s.fetched.Store(&asked)
+	// A client may hang up as soon as it has the block, which ends the context.
+	ctx := context.WithoutCancel(r.Context())
+	switch block, err := s.chain.Block(ctx, asked); {
+	case errors.Is(err, datastore.ErrNotFound):
+		http.NotFound(w, r)
+	case err != nil:
+		// An indexer would take a 404 as final.
+		log.Errorf("cannot read block %s of the advertisement chain: %v", asked, err)
+		http.Error(w, "the block cannot be read", http.StatusInternalServerError)
+	case writeBlock(w, block) == nil && r.Method == http.MethodGet:
+		if err := s.tracker.served(ctx, clientOf(r), block); err != nil {
+			log.Errorf("cannot store that block %s of the advertisement chain was fetched: %v", asked, err)
+		}
 	}
-	s.publisher.ServeHTTP(w, r)
+}
+
+func writeBlock(w http.ResponseWriter, block chain.Block) error {
+	w.Header().Set("Content-Type", dagJSON)
+	w.Header().Set("Cache-Control", immutable)
+	w.Header().Set("Content-Length", strconv.Itoa(len(block.Data)))
+	if _, err := w.Write(block.Data); err != nil {
+		return err
+	}
+	return http.NewResponseController(w).Flush()
+}
+
+// clientOf returns an IP address, or over libp2p a peer ID.
+func clientOf(r *http.Request) string {
+	if host, _, err := net.SplitHostPort(r.RemoteAddr); err == nil {
+		return host
+	}
+	return r.RemoteAddr
 }
 
 func (s *server) close() error {
 	err := s.http.Close()
 	<-s.stopped
+	s.inUse.Lock()
 	return err
 }

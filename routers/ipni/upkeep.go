@@ -4,20 +4,19 @@ import (
 	"context"
 	"fmt"
 	"runtime/debug"
-	"slices"
 	"sync/atomic"
 	"time"
 )
 
-// failuresToReport tells an outage from a hiccup.
+// failuresToReport tells an outage from a passing fault.
 const failuresToReport = 3
 
-// A chore is what must be done although no key has changed.
-type chore func(context.Context) error
+// A task is what must be done although no key has changed.
+type task func(context.Context) error
 
-// repeat runs a chore each poll period, and logs once that it keeps failing.
+// repeat runs a task each poll period, and logs once that it keeps failing.
 // It is called only while the publisher is opened.
-func (p *publisher) repeat(ctx context.Context, do chore) {
+func (p *publisher) repeat(ctx context.Context, do task) {
 	failing := new(atomic.Pointer[error])
 	p.failing = append(p.failing, failing)
 	p.loops.Go(func() {
@@ -41,9 +40,9 @@ func (p *publisher) repeat(ctx context.Context, do chore) {
 	})
 }
 
-// trouble returns why indexers may lack what the node has published, although no
-// key is waiting.
-func (p *publisher) trouble() error {
+// upkeepFailure returns why indexers may lack what the node has published,
+// although no key is waiting.
+func (p *publisher) upkeepFailure() error {
 	for _, failing := range p.failing {
 		if failure := failing.Load(); failure != nil {
 			return *failure
@@ -56,12 +55,18 @@ func (p *publisher) trouble() error {
 }
 
 func (p *publisher) errUnfetched() error {
-	return fmt.Errorf("no indexer has fetched the newest advertisement in %s; check that they can reach %s, or set PublicAddrs",
-		p.fetchPatience, p.publisherAddrs())
+	var hint string
+	if !anyPublic(p.chain.Addrs()) {
+		hint = "; public indexers also refuse a node that has no public address"
+	}
+	if ads, chunks := p.chain.Unfetched(); ads == 0 && chunks > 0 {
+		return fmt.Errorf("an indexer has fetched the advertisements, but not yet %d blocks of their entries%s", chunks, hint)
+	}
+	return fmt.Errorf("no indexer has fetched the newest advertisement; check that they can reach %s, or set PublicAddrs%s", p.publisherAddrs(), hint)
 }
 
 // guarded keeps a panic from ending the node.
-func (do chore) guarded(ctx context.Context) (err error) {
+func (do task) guarded(ctx context.Context) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("internal error: %v\n%s", cause, debug.Stack())
@@ -70,62 +75,15 @@ func (do chore) guarded(ctx context.Context) (err error) {
 	return do(ctx)
 }
 
-// announcer announces at start, after a failure and when addresses change.
+// announcer announces each new head, and again after a failure.
 // During a long Sync it does so each flush interval, so that indexers can begin.
-func (p *publisher) announcer(x *indexer) chore {
+func (p *publisher) announcer(x *indexer) task {
 	var last time.Time
 	var failure error
 	return func(ctx context.Context) error {
 		if !p.syncing.Load() || time.Since(last) >= p.flushInterval {
-			last, failure = time.Now(), x.tell(ctx, p.announcement)
+			last, failure = time.Now(), p.announce(ctx, x)
 		}
 		return failure
-	}
-}
-
-// addressKeeper advertises new addresses once they have held for a poll, and at
-// most once a flush interval: every advertisement stays in the chain for good.
-func (p *publisher) addressKeeper() chore {
-	var seen []string
-	var last time.Time
-	return func(ctx context.Context) error {
-		before := seen
-		if seen = p.contentAddrs(); !slices.Equal(before, seen) || time.Since(last) < p.flushInterval {
-			return nil
-		}
-		added, err := p.chain.UpdateAddrs(ctx)
-		if err != nil {
-			return fmt.Errorf("cannot advertise the node's new addresses: %w", err)
-		}
-		if added {
-			last = time.Now()
-		}
-		return nil
-	}
-}
-
-// fetchWatcher notices indexers that cannot reach the node, and announces again.
-func (p *publisher) fetchWatcher() chore {
-	// Indexers may have the head of an earlier run already.
-	known, fetched, since := p.chain.Head(), *p.server.fetched.Load(), time.Now()
-	return func(context.Context) error {
-		if latest := *p.server.fetched.Load(); latest != fetched {
-			known, fetched, since = latest, latest, time.Now()
-			p.unfetched.Store(false)
-		}
-		if p.chain.Head() == known {
-			since = time.Now()
-		}
-		if time.Since(since) < p.fetchPatience {
-			return nil
-		}
-		if !p.unfetched.Swap(true) {
-			log.Errorf("%s: %v", p.name, p.errUnfetched())
-		}
-		since = time.Now()
-		for _, x := range p.indexers {
-			x.again.Store(true)
-		}
-		return nil
 	}
 }

@@ -13,7 +13,7 @@ start_indexer() {
 ask_indexer() { curl --silent --show-error --fail "${@:2}" "$INDEXER/$1"; }
 
 # indexer_is FILTER: succeeds if it has caught up, has seen no violation, and the jq filter holds for its report.
-indexer_is() { json_is ".Pending == 0 and .Violations == null and ($1)" ask_indexer report; }
+indexer_is() { json_is ".Pending == 0 and .Violations == null and .Missing == 0 and ($1)" ask_indexer report; }
 
 indexer_figure() { ask_indexer report | jq ".$1"; }
 

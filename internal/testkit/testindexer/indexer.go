@@ -1,11 +1,17 @@
 // Package testindexer is a network indexer for tests. It takes announcements on
 // loopback, fetches chains with go-libipni's own subscriber, and notes all that
 // breaks the IPNI specification.
+//
+// It acts as storetheindex does. It ignores a head that it has seen, even if that
+// ingest broke off. It skips the entries of a context that a later advertisement
+// withdraws, and gives up for good on entries that are not found. PassDay shows
+// what becomes of a provider that it does not hear from.
 package testindexer
 
 import (
 	"context"
 	"errors"
+	"fmt"
 	"maps"
 	"net"
 	"net/http"
@@ -46,6 +52,14 @@ type Report struct {
 	Keys, Duplicates int
 	// Returned counts the times that a key was listed again after a time unlisted.
 	Returned int
+	// Missing counts the contexts that are not withdrawn, though their entries were not found.
+	Missing int
+	// NewChains counts the times that the chain did not continue from Head.
+	NewChains int
+	// Delisted is set while look-ups leave the provider out.
+	Delisted bool
+	// Blocked is set while the publisher's announcements are dropped.
+	Blocked bool
 	// Violations break the specification. LastError may be a passing one.
 	Violations []string
 	LastError  string
@@ -58,20 +72,27 @@ type Indexer struct {
 	// Mux may be given further handlers.
 	Mux *http.ServeMux
 
-	refusing   atomic.Bool
+	refusing, breakingOff, filteringIPs atomic.Bool
+
 	server     *http.Server
 	host       host.Host
 	subscriber *dagsync.Subscriber
-	announced  chan peer.AddrInfo
+	announced  chan announcement
 	stop       context.CancelFunc
 	running    sync.WaitGroup
 
 	syncMu sync.Mutex
 	blocks memstore.Store
+	// seen are the heads whose advertisements were fetched.
+	seen, processed map[cid.Cid]bool
+	missing         map[string]bool
+	// provider is the registry's entry, with the one address that is polled.
+	provider   peer.AddrInfo
+	silentDays int
 
 	mu       sync.Mutex
 	report   Report
-	contexts map[string][]multihash.Multihash
+	contexts map[string]map[string]bool
 	// listings counts the contexts of each key that was ever listed.
 	listings map[string]int
 }
@@ -91,8 +112,11 @@ func New(t testing.TB) *Indexer {
 func Start() (*Indexer, error) {
 	x := &Indexer{
 		Mux:       http.NewServeMux(),
-		announced: make(chan peer.AddrInfo, 1024),
-		contexts:  map[string][]multihash.Multihash{},
+		announced: make(chan announcement, 1024),
+		seen:      map[cid.Cid]bool{},
+		missing:   map[string]bool{},
+		processed: map[cid.Cid]bool{},
+		contexts:  map[string]map[string]bool{},
 		listings:  map[string]int{},
 	}
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
@@ -134,12 +158,24 @@ func (x *Indexer) Close() error {
 // Refuse has announcements answered with 503, or no longer.
 func (x *Indexer) Refuse(refuse bool) { x.refusing.Store(refuse) }
 
+// BreakOff has each ingest fail before it fetches entries, or no longer.
+func (x *Indexer) BreakOff(breakOff bool) { x.breakingOff.Store(breakOff) }
+
+// FilterIPs has it block a new provider that has no public address, until PassDay.
+func (x *Indexer) FilterIPs() { x.filteringIPs.Store(true) }
+
+type announcement struct {
+	head      cid.Cid
+	publisher peer.AddrInfo
+}
+
 func (x *Indexer) takeAnnouncement(w http.ResponseWriter, r *http.Request) {
 	if x.refusing.Load() {
-		http.Error(w, "closed for the test", http.StatusServiceUnavailable)
+		_, password, _ := r.BasicAuth() // error pages tend to repeat the request
+		http.Error(w, fmt.Sprint("closed for the test: ", r.URL, " ", password), http.StatusServiceUnavailable)
 		return
 	}
-	publisher, err := readAnnouncement(r)
+	a, err := readAnnouncement(r)
 	if err != nil {
 		x.update(func(r *Report) { r.Violations = append(r.Violations, "announcement: "+err.Error()) })
 		http.Error(w, err.Error(), http.StatusBadRequest)
@@ -148,36 +184,36 @@ func (x *Indexer) takeAnnouncement(w http.ResponseWriter, r *http.Request) {
 	x.update(func(r *Report) {
 		r.Announcements++
 		r.Pending++
-		r.Publisher = publisher.Addrs[0].String()
+		r.Publisher = a.publisher.Addrs[0].String()
 	})
 	select {
-	case x.announced <- publisher:
+	case x.announced <- a:
 		w.WriteHeader(http.StatusNoContent)
 	case <-r.Context().Done():
 	}
 }
 
-func readAnnouncement(r *http.Request) (peer.AddrInfo, error) {
-	var announcement message.Message
-	if err := announcement.UnmarshalCBOR(r.Body); err != nil {
-		return peer.AddrInfo{}, err
+func readAnnouncement(r *http.Request) (announcement, error) {
+	var m message.Message
+	if err := m.UnmarshalCBOR(r.Body); err != nil {
+		return announcement{}, err
 	}
-	addrs, err := announcement.GetAddrs()
+	addrs, err := m.GetAddrs()
 	if err != nil {
-		return peer.AddrInfo{}, err
+		return announcement{}, err
 	}
 	publishers, err := peer.AddrInfosFromP2pAddrs(addrs...)
 	if err != nil || len(publishers) != 1 || len(publishers[0].Addrs) == 0 {
-		return peer.AddrInfo{}, errors.Join(errors.New("it must name one publisher and its address"), err)
+		return announcement{}, errors.Join(errors.New("it must name one publisher and its address"), err)
 	}
-	return publishers[0], nil
+	return announcement{m.Cid, publishers[0]}, nil
 }
 
 func (x *Indexer) follow(ctx context.Context) {
 	for {
 		select {
-		case publisher := <-x.announced:
-			err := x.Sync(ctx, publisher)
+		case a := <-x.announced:
+			err := x.syncTo(ctx, a.publisher, a.head)
 			x.update(func(r *Report) {
 				if r.Pending--; err != nil {
 					r.LastError = err.Error()
@@ -198,6 +234,9 @@ func (x *Indexer) update(change func(*Report)) {
 // Report returns the present figures.
 func (x *Indexer) Report() (report Report) {
 	x.update(func(r *Report) { report = *r })
+	if report.Delisted {
+		report.Keys, report.Duplicates = 0, 0
+	}
 	return report
 }
 
@@ -211,7 +250,7 @@ func (x *Indexer) Keys() (keys []multihash.Multihash) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	for _, key := range slices.Sorted(maps.Keys(x.listings)) {
-		if x.listings[key] > 0 {
+		if x.listings[key] > 0 && !x.report.Delisted {
 			keys = append(keys, multihash.Multihash(key))
 		}
 	}

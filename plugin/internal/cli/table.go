@@ -26,6 +26,7 @@ var additions = []addition{
 	{"provide check", check.Command, middleware.ReadsConfig},
 	{"name stat", name.StatCommand, middleware.Like("name publish")},
 	{"routing stat", routing.StatCommand, middleware.Like("routing findprovs")},
+	{"routing relist", routing.RelistCommand, middleware.Like("routing reprovide")},
 	{"routing check", routing.CheckCommand, middleware.ReadsConfig},
 	{"routing tree", routing.TreeCommand, middleware.ReadsConfig},
 	{"routing schema", routing.SchemaCommand, middleware.Like("routing findprovs")},

@@ -6,6 +6,8 @@
 //	GET /keys           the listed keys, as raw CIDs
 //	GET /peer/ID/PATH   what a publisher serves at /PATH over libp2p
 //	PUT, DELETE /refuse starts and stops refusing announcements
+//	PUT, DELETE /break  starts and stops breaking off before the entries
+//	POST /day           lets a day pass
 package main
 
 import (
@@ -49,6 +51,9 @@ func serve() error {
 	indexer.Mux.HandleFunc("GET /peer/{id}/{path...}", func(w http.ResponseWriter, r *http.Request) { askPeer(indexer, w, r) })
 	indexer.Mux.HandleFunc("PUT /refuse", func(http.ResponseWriter, *http.Request) { indexer.Refuse(true) })
 	indexer.Mux.HandleFunc("DELETE /refuse", func(http.ResponseWriter, *http.Request) { indexer.Refuse(false) })
+	indexer.Mux.HandleFunc("PUT /break", func(http.ResponseWriter, *http.Request) { indexer.BreakOff(true) })
+	indexer.Mux.HandleFunc("DELETE /break", func(http.ResponseWriter, *http.Request) { indexer.BreakOff(false) })
+	indexer.Mux.HandleFunc("POST /day", func(_ http.ResponseWriter, r *http.Request) { indexer.PassDay(r.Context()) })
 	fmt.Println(indexer.URL)
 	<-ctx.Done()
 	return indexer.Close()

@@ -2,6 +2,7 @@ package chain
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"slices"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/ipfs/go-datastore"
+	logging "github.com/ipfs/go-log/v2"
 	cidlink "github.com/ipld/go-ipld-prime/linking/cid"
 	"github.com/ipni/go-libipni/ingest/schema"
 	"github.com/ipni/go-libipni/metadata"
@@ -17,6 +19,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multihash"
 )
+
+var log = logging.Logger("herald/ipni")
 
 // ErrNoAddress holds back advertisements, which indexers refuse without one.
 var ErrNoAddress = errors.New("the node has no address to advertise")
@@ -28,19 +32,23 @@ type Config struct {
 	Key       crypto.PrivKey
 	// Addrs returns, sorted, where the content can be fetched.
 	Addrs func() []string
+	// Links returns those of a block of the node's content. It may be nil, and
+	// may miss some: they only guide the grouping of keys.
+	Links func(context.Context, multihash.Multihash) []Link
 	// ContextSize and ChunkSize are the most keys in a context and in a chunk.
 	ContextSize, ChunkSize int
 	// AddOnly keeps keys listed when they leave the view.
 	AddOnly bool
 }
 
-// Chain is safe for concurrent use, except that Updates must not overlap.
+// Chain is safe for concurrent use, except that calls of Update and Relist must
+// not overlap.
 type Chain struct {
 	config   Config
 	ds       datastore.Batching
 	provider string
 	metadata []byte
-	runSize  int
+	maxHeld  int
 
 	// synced is the view of the last Update, if that succeeded.
 	synced *viewVersion
@@ -49,6 +57,12 @@ type Chain struct {
 	state    atomic.Pointer[state]
 	// unsure is set when a failed commit may have reached the disk after all.
 	unsure bool
+	// leftovers is set when a failed commit may have left blocks behind.
+	leftovers bool
+
+	unfetched unfetched
+	// historyRoom is how many more bytes of history the chain may take on.
+	historyRoom atomic.Int64
 }
 
 // Open reads the stored chain, or starts an empty one.
@@ -60,7 +74,7 @@ func Open(ctx context.Context, config Config) (*Chain, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Chain{config: config, ds: config.Datastore, provider: id.String(), runSize: defaultRunSize, unsure: true}
+	c := &Chain{config: config, ds: config.Datastore, provider: id.String(), maxHeld: defaultMaxHeld, unsure: true}
 	if c.metadata, err = (metadata.Bitswap{}).MarshalBinary(); err != nil {
 		return nil, err
 	}
@@ -68,6 +82,10 @@ func Open(ctx context.Context, config Config) (*Chain, error) {
 		return nil, err
 	}
 	if _, err := c.committed(ctx); err != nil {
+		return nil, err
+	}
+	c.historyRoom.Store(minHistoryBytes)
+	if err := c.unfetched.load(ctx, c.ds); err != nil {
 		return nil, err
 	}
 	return c, nil
@@ -94,24 +112,24 @@ func (c *Chain) committedLocked(ctx context.Context) (state, error) {
 	return *c.state.Load(), nil
 }
 
-// UpdateAddrs adds an advertisement without keys if the head's addresses are
-// out of date, and reports whether it did.
-func (c *Chain) UpdateAddrs(ctx context.Context) (bool, error) {
-	outdated := func(s state, addrs []string) bool {
-		return s.Head.Defined() && len(addrs) > 0 && !slices.Equal(addrs, s.Addrs)
-	}
-	if !outdated(*c.state.Load(), c.config.Addrs()) {
-		return false, nil
-	}
-	var added bool
-	err := c.commit(ctx, func(d *draft) error {
-		if added = outdated(*c.state.Load(), d.Addrs); !added {
+// Addrs returns the addresses in the head.
+func (c *Chain) Addrs() []string { return c.state.Load().Addrs }
+
+// Renew adds an advertisement with the present addresses and no keys, unless the
+// chain is empty or has already moved on from head.
+func (c *Chain) Renew(ctx context.Context, head cid.Cid) error {
+	return c.commit(ctx, func(d *draft) error {
+		if d.Head != head || !head.Defined() {
 			return nil
 		}
-		// Without metadata, indexers take it as a change of address only.
-		return d.advertise(ctx, schema.Advertisement{Entries: schema.NoEntries})
+		return d.renew(ctx)
 	})
-	return added && err == nil, err
+}
+
+// Outdated reports whether the node has other addresses than the head.
+func (c *Chain) Outdated() bool {
+	s, addrs := c.state.Load(), c.config.Addrs()
+	return s.Head.Defined() && len(addrs) > 0 && !slices.Equal(addrs, s.Addrs)
 }
 
 // draft is an extension of the chain that no head names yet.
@@ -125,6 +143,11 @@ type draft struct {
 func (c *Chain) commit(ctx context.Context, extend func(*draft) error) error {
 	c.commitMu.Lock()
 	defer c.commitMu.Unlock()
+	if c.leftovers {
+		if err := c.pruneLocked(ctx); err != nil {
+			return err
+		}
+	}
 	old, err := c.committedLocked(ctx)
 	if err != nil {
 		return err
@@ -134,8 +157,10 @@ func (c *Chain) commit(ctx context.Context, extend func(*draft) error) error {
 		return ErrNoAddress
 	}
 	if err := extend(d); err != nil || d.Head == old.Head {
+		c.leftovers = err != nil
 		return err
 	}
+	c.leftovers = true
 	if err := d.writer.flush(ctx); err != nil {
 		return err
 	}
@@ -145,26 +170,27 @@ func (c *Chain) commit(ctx context.Context, extend func(*draft) error) error {
 	}
 	next := d.state
 	c.state.Store(&next)
+	c.leftovers = false
 	return nil
 }
 
 // list advertises keys under a new context.
 func (d *draft) list(ctx context.Context, keys []multihash.Multihash) error {
-	entries, err := putChunks(ctx, d.writer, keys, d.chain.config.ChunkSize)
+	entries, err := d.putChunks(ctx, keys)
 	if err != nil {
 		return err
 	}
 	d.Contexts++
-	id, err := newContextID(ctx, d.writer, d.Contexts)
-	if err != nil {
+	id := encodeNumber(d.Contexts)
+	// An unfinished write may have left another ID under the number.
+	if err := d.writer.delete(ctx, contextIDKey(d.Contexts)); err != nil {
 		return err
 	}
 	if err := d.advertise(ctx, schema.Advertisement{Entries: entries, ContextID: id, Metadata: d.chain.metadata}); err != nil {
 		return err
 	}
-	entry := encodeNumber(d.Contexts)
 	for _, key := range keys {
-		if err := d.writer.put(ctx, fingerprintOf(key).key(), entry); err != nil {
+		if err := d.writer.put(ctx, fingerprintOf(key).key(), id); err != nil {
 			return err
 		}
 	}
@@ -179,6 +205,17 @@ func (d *draft) withdraw(ctx context.Context, number uint64) error {
 	return d.advertise(ctx, schema.Advertisement{Entries: schema.NoEntries, ContextID: id, IsRm: true})
 }
 
+// renew makes a head that no indexer has seen, even if the chain was restored
+// from a backup. Without metadata, indexers take it as a change of address only,
+// and ignore its context ID.
+func (d *draft) renew(ctx context.Context) error {
+	const nonceBytes, typicalAdBytes = 8, 512
+	nonce := make([]byte, nonceBytes)
+	_, _ = rand.Read(nonce) // never fails
+	d.chain.historyRoom.Add(-typicalAdBytes)
+	return d.advertise(ctx, schema.Advertisement{Entries: schema.NoEntries, ContextID: nonce})
+}
+
 func (d *draft) advertise(ctx context.Context, ad schema.Advertisement) (err error) {
 	ad.Provider, ad.Addresses = d.chain.provider, d.Addrs
 	if d.Head.Defined() {
@@ -187,6 +224,6 @@ func (d *draft) advertise(ctx context.Context, ad schema.Advertisement) (err err
 	if err := ad.Sign(d.chain.config.Key); err != nil {
 		return err
 	}
-	d.Head, err = putBlock(ctx, d.writer, ad)
+	d.Head, err = d.putBlock(ctx, Advertisement, ad)
 	return err
 }

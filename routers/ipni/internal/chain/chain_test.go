@@ -1,6 +1,7 @@
 package chain
 
 import (
+	"context"
 	"encoding/json"
 	"maps"
 	"math/rand/v2"
@@ -8,11 +9,10 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/ipld/go-ipld-prime"
-	cidlink "github.com/ipld/go-ipld-prime/linking/cid"
-	"github.com/ipni/go-libipni/ingest/schema"
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
+
+	"herald/internal/testkit/testindexer"
 )
 
 func TestUnchangedKeysWriteNothing(t *testing.T) {
@@ -129,10 +129,11 @@ func TestAddressChangeIsOneSmallAdvertisement(t *testing.T) {
 	before := r.update()
 
 	r.addrs = []string{"/ip4/127.0.0.2/tcp/4001"}
-	for _, want := range []bool{true, false} {
-		added, err := r.chain.UpdateAddrs(t.Context())
-		require.NoError(t, err)
-		require.Equal(t, want, added)
+	require.True(t, r.chain.Outdated())
+	head := r.chain.Head()
+	for range 2 {
+		require.NoError(t, r.chain.Renew(t.Context(), head))
+		require.False(t, r.chain.Outdated())
 		r.restart()
 	}
 	after := r.update()
@@ -174,31 +175,124 @@ func TestLargestChunkFitsInABlock(t *testing.T) {
 	for _, key := range keys(0, most) {
 		long = append(long, slices.Concat([]byte{multihash.IDENTITY, longestDigest}, key, make([]byte, longestDigest-len(key))))
 	}
-	_, err := putChunks(t.Context(), &writer{ds: r.disk}, long, most)
+	d := &draft{chain: r.chain, writer: &writer{ds: r.disk}}
+	_, err := d.putChunks(t.Context(), long)
 	require.NoError(t, err)
-	_, err = putChunks(t.Context(), &writer{ds: r.disk}, slices.Concat(long, long), 2*most)
+	r.chain.config.ChunkSize *= 2
+	_, err = d.putChunks(t.Context(), slices.Concat(long, long))
 	require.ErrorContains(t, err, "more than indexers accept")
 }
 
-func TestARestoredChainReusesNoContextID(t *testing.T) {
-	r := newRig(t, 64, 64)
-	r.view.Add(keys(0, 10)...)
+func TestRelistingMendsARestoredChain(t *testing.T) {
+	r := newRig(t, 8, 8)
+	r.view.Add(keys(0, 20)...)
 	r.update()
 	backup := maps.Clone(r.disk.values)
-	r.view.Add(keys(10, 20)...)
+	r.view.Remove(keys(0, 5)...)
+	r.view.Add(keys(20, 60)...)
+	r.update()
 
-	nextID := func() []byte {
-		r.disk.values = maps.Clone(backup)
+	r.disk.values, r.view, r.newChains = backup, testindexer.View{}, 1
+	r.restart()
+	r.view.Add(slices.Concat(keys(0, 20), keys(100, 120))...)
+	require.NoError(t, r.chain.Update(t.Context(), &r.view))
+	r.ingest()
+	require.Subset(t, r.indexer.Keys(), keys(100, 120), "context numbers that are given out again lose no key")
+
+	require.NoError(t, r.chain.Relist(t.Context(), &r.view, 30))
+	r.update()
+}
+
+func TestAnAddOnlyChainRelistsWhatTheViewHasLost(t *testing.T) {
+	r := newRig(t, 64, 64)
+	r.config.AddOnly = true
+	r.restart()
+	r.view.Add(keys(0, 100)...)
+	r.update()
+	require.NoError(t, r.chain.Relist(t.Context(), new(testindexer.View), 30))
+	_, chunks := r.chain.Unfetched()
+	require.Equal(t, 2, chunks)
+	require.Equal(t, 200, r.update().Entries)
+}
+
+func TestWhatIsUnfetchedOutlastsARestart(t *testing.T) {
+	r := newRig(t, 64, 16)
+	unfetched := func() [2]int {
 		r.restart()
-		require.NoError(t, r.chain.Update(t.Context(), &r.view))
-		blocks := r.chain.Blocks()
-		node, err := blocks.Load(ipld.LinkContext{Ctx: t.Context()}, cidlink.Link{Cid: r.chain.Head()}, schema.AdvertisementPrototype)
-		require.NoError(t, err)
-		ad, err := schema.UnwrapAdvertisement(node)
-		require.NoError(t, err)
-		return ad.ContextID
+		ads, chunks := r.chain.Unfetched()
+		return [2]int{ads, chunks}
 	}
-	require.NotEqual(t, nextID(), nextID())
+	r.view.Add(keys(0, 64)...)
+	require.NoError(t, r.chain.Update(t.Context(), &r.view))
+	require.Equal(t, [2]int{1, 4}, unfetched())
+
+	r.view.Remove(keys(0, 64)...)
+	r.view.Add(keys(64, 65)...)
+	require.NoError(t, r.chain.Update(t.Context(), &r.view))
+	require.Equal(t, [2]int{3, 1}, unfetched(), "nobody needs the withdrawn entries")
+	r.update()
+	require.Equal(t, [2]int{}, unfetched())
+
+	r.view.Remove(keys(64, 65)...)
+	r.update()
+	r.view.Add(keys(64, 65)...)
+	require.NoError(t, r.chain.Update(t.Context(), &r.view))
+	require.Equal(t, [2]int{1, 0}, unfetched(), "the same chunk again may come from a cache")
+	r.update()
+}
+
+func TestReplacedContentIsPruned(t *testing.T) {
+	for _, c := range []struct {
+		keys, contextSize, rounds int
+		restarts                  bool
+	}{{3000, 1024, 10, false}, {400, 32, 10, true}} {
+		r := newRig(t, c.contextSize, 256)
+		r.view.Add(keys(0, c.keys)...)
+		r.update()
+		fresh := r.disk.size()
+		for round := 1; round <= c.rounds; round++ {
+			r.view.Remove(r.view.Keys()...)
+			r.view.Add(keys(round*c.keys, (round+1)*c.keys)...)
+			if r.update(); r.chain.Overgrown() {
+				require.NoError(t, r.chain.Restart(t.Context(), r.chain.Head()))
+				r.newChains++
+				require.Zero(t, r.update().Returned)
+			}
+			require.LessOrEqual(t, r.disk.size(), 3*fresh)
+		}
+		require.Equal(t, c.restarts, r.newChains > 0)
+		r.indexer, r.newChains = testindexer.New(t), 0
+		require.Equal(t, c.keys, r.update().Entries, "a new indexer fetches only the present keys")
+	}
+}
+
+func TestAFileIsWithdrawnAlone(t *testing.T) {
+	// Each file has a root, two inner blocks and 97 leaves, and a wrapper around it.
+	const files, size = 6, 100
+	links := map[string][]Link{}
+	link := func(from int, named bool, to []multihash.Multihash) {
+		parent := string(keys(from, from+1)[0])
+		for _, key := range to {
+			links[parent] = append(links[parent], Link{key, named})
+		}
+	}
+	const wrappers = files * size
+	for file := range files {
+		root := file * size
+		link(wrappers+file, true, keys(root, root+1))
+		link(root, false, keys(root+1, root+3))
+		link(root+1, false, keys(root+3, root+50))
+		link(root+2, false, keys(root+50, root+size))
+	}
+	r := newRig(t, 4096, 4096)
+	r.config.Links = func(_ context.Context, key multihash.Multihash) []Link { return links[string(key)] }
+	r.restart()
+	r.view.Add(keys(0, wrappers+files)...)
+	before := r.update()
+	require.Equal(t, files+1, before.Ads)
+
+	r.view.Remove(slices.Concat(keys(size, 2*size), keys(4*size, 5*size), keys(wrappers, wrappers+files))...)
+	require.Equal(t, before.Entries, r.update().Entries)
 }
 
 func TestUnreadableStoreIsRefusedUntouched(t *testing.T) {

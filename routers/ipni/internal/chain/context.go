@@ -2,7 +2,6 @@ package chain
 
 import (
 	"context"
-	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -10,21 +9,15 @@ import (
 	"github.com/ipfs/go-datastore"
 )
 
-// saltBytes of chance follow a context's number in its ID. A repo that is restored
-// from a backup gives out numbers again that indexers may have seen withdrawn.
-const saltBytes = 8
+// A context's ID is its number. So a repo that was restored from a backup can
+// name, and withdraw, the contexts that were published after the backup. Older
+// chains have IDs with a random part, which are stored under contextIDPrefix.
+const contextIDPrefix = "/c"
 
-func contextIDKey(number uint64) datastore.Key { return datastore.RawKey(fmt.Sprintf("/c/%d", number)) }
-
-// newContextID replaces any ID that an unfinished write left under the number.
-func newContextID(ctx context.Context, w *writer, number uint64) ([]byte, error) {
-	salt := make([]byte, saltBytes)
-	_, _ = rand.Read(salt) // never fails
-	id := append(encodeNumber(number), salt...)
-	return id, w.put(ctx, contextIDKey(number), id)
+func contextIDKey(number uint64) datastore.Key {
+	return datastore.RawKey(fmt.Sprintf("%s/%d", contextIDPrefix, number))
 }
 
-// loadContextID returns the bare number for a context with no stored ID.
 func loadContextID(ctx context.Context, ds datastore.Read, number uint64) ([]byte, error) {
 	id, err := ds.Get(ctx, contextIDKey(number))
 	if errors.Is(err, datastore.ErrNotFound) {

@@ -66,5 +66,7 @@ func failOnce(t *testing.T, write int, fault func(*rig)) bool {
 
 	r.view.Remove(r.view.Keys()...)
 	r.update()
+	_, chunks := r.chain.Unfetched()
+	require.Zero(t, chunks, "no receipt waits for what the failure left behind")
 	return false
 }

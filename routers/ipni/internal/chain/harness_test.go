@@ -5,13 +5,17 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"net/http"
 	"net/http/httptest"
 	"net/url"
+	"path"
 	"sync"
 	"testing"
 
+	"github.com/ipfs/go-cid"
 	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/go-datastore/query"
+	"github.com/ipld/go-ipld-prime"
 	"github.com/ipni/go-libipni/dagsync/ipnisync"
 	"github.com/ipni/go-libipni/maurl"
 	"github.com/libp2p/go-libp2p/core/crypto"
@@ -33,6 +37,8 @@ type rig struct {
 	chain   *Chain
 	view    testindexer.View
 	indexer *testindexer.Indexer
+	// newChains is how often the test has broken the chain on purpose.
+	newChains int
 
 	publisher *ipnisync.Publisher
 	address   peer.AddrInfo
@@ -45,9 +51,9 @@ func newRig(t *testing.T, contextSize, chunkSize int) *rig {
 	r.config = Config{Datastore: r.disk, Key: key, ContextSize: contextSize, ChunkSize: chunkSize, Addrs: func() []string { return r.addrs }}
 	r.restart()
 
-	r.publisher, err = ipnisync.NewPublisher(r.chain.Blocks(), key, ipnisync.WithStartServer(false))
+	r.publisher, err = ipnisync.NewPublisher(ipld.LinkSystem{}, key, ipnisync.WithStartServer(false))
 	require.NoError(t, err)
-	server := httptest.NewServer(r.publisher)
+	server := httptest.NewServer(r)
 	t.Cleanup(server.Close)
 	serverURL, err := url.Parse(server.URL)
 	require.NoError(t, err)
@@ -57,11 +63,26 @@ func newRig(t *testing.T, contextSize, chunkSize int) *rig {
 	return r
 }
 
+func (r *rig) ServeHTTP(w http.ResponseWriter, request *http.Request) {
+	id, err := cid.Decode(path.Base(request.URL.Path))
+	if err != nil {
+		r.publisher.ServeHTTP(w, request)
+		return
+	}
+	block, err := r.chain.Block(request.Context(), id)
+	if err != nil {
+		http.NotFound(w, request)
+		return
+	}
+	_ = r.chain.MarkFetched(request.Context(), block) // the disk may be failing
+	_, _ = w.Write(block.Data)
+}
+
 func (r *rig) restart() {
 	var err error
 	r.chain, err = Open(r.t.Context(), r.config)
 	require.NoError(r.t, err)
-	r.chain.runSize = r.config.ContextSize + 1 // so that sorting goes through the datastore
+	r.chain.maxHeld = r.config.ContextSize + 1 // so that keys go through the datastore
 }
 
 // ingest has the indexer fetch and verify the chain as it is.
@@ -80,14 +101,15 @@ func (r *rig) update() testindexer.Report {
 	require.NoError(r.t, r.chain.Update(r.t.Context(), &r.view))
 	report := r.ingest()
 	require.Equal(r.t, r.view.Keys(), r.indexer.Keys())
-	require.Zero(r.t, report.Duplicates)
+	require.Zero(r.t, report.Duplicates+report.Missing)
+	require.Equal(r.t, r.newChains, report.NewChains)
 	require.Equal(r.t, report.Keys, r.count(indexPrefix))
-	require.Zero(r.t, r.count(scratchPrefix)+r.count(condemnedPrefix))
+	require.Zero(r.t, r.count(spoolPrefix)+r.count(obsoletePrefix))
 	return report
 }
 
 func (r *rig) count(prefix string) (n int) {
-	require.NoError(r.t, eachKey(r.t.Context(), r.disk, prefix, func(datastore.Key) error { n++; return nil }))
+	require.NoError(r.t, eachEntry(r.t.Context(), r.disk, query.Query{Prefix: prefix}, func(query.Entry) error { n++; return nil }))
 	return n
 }
 
@@ -148,6 +170,19 @@ func (d *disk) Get(_ context.Context, key datastore.Key) ([]byte, error) {
 
 func (d *disk) Has(ctx context.Context, key datastore.Key) (bool, error) {
 	return datastore.GetBackedHas(ctx, d, key)
+}
+
+func (d *disk) GetSize(ctx context.Context, key datastore.Key) (int, error) {
+	return datastore.GetBackedSize(ctx, d, key)
+}
+
+func (d *disk) size() (total int) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for key, value := range d.values {
+		total += len(key) + len(value)
+	}
+	return total
 }
 
 func (d *disk) Query(_ context.Context, q query.Query) (query.Results, error) {

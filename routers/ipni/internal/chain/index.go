@@ -145,21 +145,3 @@ func (r *indexReader) visitBefore(ctx context.Context, end fingerprint, visit fu
 	}
 	return nil
 }
-
-// eachKey visits the datastore keys under a prefix.
-func eachKey(ctx context.Context, ds datastore.Datastore, prefix string, visit func(datastore.Key) error) error {
-	results, err := ds.Query(ctx, query.Query{Prefix: prefix, KeysOnly: true})
-	if err != nil {
-		return err
-	}
-	defer results.Close()
-	for result, ok := results.NextSync(); ok; result, ok = results.NextSync() {
-		if result.Error != nil {
-			return result.Error
-		}
-		if err := visit(datastore.RawKey(result.Key)); err != nil {
-			return err
-		}
-	}
-	return ctx.Err()
-}

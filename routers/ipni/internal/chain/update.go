@@ -14,10 +14,10 @@ import (
 )
 
 const (
-	condemnedPrefix = "/x"
+	obsoletePrefix = "/x"
 	// Keys that outlived their neighbours are listed again in contexts of a
 	// quarter of the size, since more are likely to go.
-	relistShare = 4
+	survivorShare = 4
 )
 
 type viewVersion struct{ stamp, removals uint64 }
@@ -25,6 +25,30 @@ type viewVersion struct{ stamp, removals uint64 }
 // Update advertises the difference between the chain and a view. At every head
 // on the way, each key that is in both is listed.
 func (c *Chain) Update(ctx context.Context, view provider.View) error {
+	return c.update(ctx, view, nil)
+}
+
+// relisting is a request to publish every key again.
+type relisting struct{ lost uint64 }
+
+// Relist is an Update that publishes all keys again, under new contexts. It then
+// withdraws the old contexts and the next lost ones, which indexers have if the
+// repo was restored from a backup.
+func (c *Chain) Relist(ctx context.Context, view provider.View, lost uint64) error {
+	if !c.config.AddOnly {
+		return c.update(ctx, view, &relisting{lost})
+	}
+	// The view lacks most of the listed keys, so the contexts must stay as they are.
+	if err := c.commit(ctx, func(d *draft) error { return d.repeatListings(ctx) }); err != nil {
+		return err
+	}
+	if err := c.ExpectFetch(ctx); err != nil {
+		return err
+	}
+	return c.Update(ctx, view)
+}
+
+func (c *Chain) update(ctx context.Context, view provider.View, relist *relisting) error {
 	if len(c.config.Addrs()) == 0 {
 		return ErrNoAddress
 	}
@@ -32,10 +56,10 @@ func (c *Chain) Update(ctx context.Context, view provider.View) error {
 	c.synced = nil
 	now := viewVersion{view.Stamp(), view.Removals()}
 	var err error
-	if last != nil && (last.removals == now.removals || c.config.AddOnly) {
+	if relist == nil && last != nil && (last.removals == now.removals || c.config.AddOnly) {
 		err = c.addSince(ctx, view, last.stamp+1)
-	} else {
-		err = c.reconcile(ctx, view)
+	} else if err = c.reconcile(ctx, view, relist); err == nil {
+		err = c.prune(ctx)
 	}
 	if err == nil {
 		c.synced = &now
@@ -43,11 +67,11 @@ func (c *Chain) Update(ctx context.Context, view provider.View) error {
 	return err
 }
 
-func (c *Chain) newSorter() *sorter { return &sorter{ds: c.ds, runSize: c.runSize} }
+func (c *Chain) newSpool() *spool { return &spool{ds: c.ds, maxHeld: c.maxHeld} }
 
 // addSince lists the recently stamped keys that the chain lacks.
 func (c *Chain) addSince(ctx context.Context, view provider.View, from uint64) error {
-	added := c.newSorter()
+	added := c.newSpool()
 	err := view.Each(ctx, from, func(key multihash.Multihash, stamp uint64) error {
 		if listed, err := c.ds.Has(ctx, fingerprintOf(key).key()); listed || err != nil {
 			return err
@@ -61,19 +85,19 @@ func (c *Chain) addSince(ctx context.Context, view provider.View, from uint64) e
 }
 
 // reconcile compares all keys, and finishes whatever a crash interrupted.
-func (c *Chain) reconcile(ctx context.Context, view provider.View) error {
+func (c *Chain) reconcile(ctx context.Context, view provider.View, relist *relisting) error {
 	committed, err := c.committed(ctx)
 	if err != nil {
 		return err
 	}
-	if err := clearScratch(ctx, c.ds); err != nil {
+	if err := clearSpool(ctx, c.ds); err != nil {
 		return err
 	}
-	condemned, err := c.loadCondemned(ctx)
+	obsolete, err := c.loadObsolete(ctx, committed.Contexts)
 	if err != nil {
 		return err
 	}
-	added, w := c.newSorter(), writer{ds: c.ds}
+	added, w := c.newSpool(), writer{ds: c.ds}
 	err = join(ctx, c.ds, view, func(p pairing) error {
 		if p.indexed && (p.context == 0 || p.context > committed.Contexts) {
 			// It must be gone before its context's number is given out again.
@@ -85,8 +109,8 @@ func (c *Chain) reconcile(ctx context.Context, view provider.View) error {
 		switch {
 		case p.key != nil && !p.indexed:
 			return added.add(ctx, p.key, p.stamp)
-		case p.key == nil && p.indexed && !c.config.AddOnly:
-			condemned[p.context] = true
+		case p.indexed && (relist != nil || p.key == nil && !c.config.AddOnly):
+			obsolete[p.context] = true
 		}
 		return nil
 	})
@@ -96,18 +120,39 @@ func (c *Chain) reconcile(ctx context.Context, view provider.View) error {
 	if err := w.flush(ctx); err != nil {
 		return err
 	}
-	if err := c.list(ctx, added, c.config.ContextSize); err != nil || len(condemned) == 0 {
+	keptLimit := max(1, c.config.ContextSize/survivorShare)
+	if relist != nil {
+		keptLimit = c.config.ContextSize
+		if err := c.skipContexts(ctx, relist.lost, obsolete); err != nil {
+			return err
+		}
+	}
+	if err := c.list(ctx, added, c.config.ContextSize); err != nil || len(obsolete) == 0 {
 		return err
 	}
-	return c.replace(ctx, view, condemned)
+	return c.replace(ctx, view, obsolete, keptLimit)
+}
+
+// skipContexts passes over the next numbers, and adds them to those to withdraw.
+func (c *Chain) skipContexts(ctx context.Context, count uint64, obsolete map[uint64]bool) error {
+	return c.commit(ctx, func(d *draft) error {
+		for range count {
+			d.Contexts++
+			obsolete[d.Contexts] = true
+			if err := d.writer.put(ctx, obsoleteKey(d.Contexts), nil); err != nil {
+				return err
+			}
+		}
+		return d.renew(ctx)
+	})
 }
 
 // replace lists the kept keys of contexts anew, and only then withdraws those.
-func (c *Chain) replace(ctx context.Context, view provider.View, condemned map[uint64]bool) error {
+func (c *Chain) replace(ctx context.Context, view provider.View, obsolete map[uint64]bool, limit int) error {
 	// Once a context's keys begin to leave the index, only its mark remembers it.
-	numbers, w := slices.Sorted(maps.Keys(condemned)), writer{ds: c.ds}
+	numbers, w := slices.Sorted(maps.Keys(obsolete)), writer{ds: c.ds}
 	for _, number := range numbers {
-		if err := w.put(ctx, condemnedKey(number), nil); err != nil {
+		if err := w.put(ctx, obsoleteKey(number), nil); err != nil {
 			return err
 		}
 	}
@@ -118,10 +163,10 @@ func (c *Chain) replace(ctx context.Context, view provider.View, condemned map[u
 		return err
 	}
 
-	kept := c.newSorter()
+	kept := c.newSpool()
 	err := join(ctx, c.ds, view, func(p pairing) error {
 		switch {
-		case !condemned[p.context]:
+		case !obsolete[p.context]:
 			return nil
 		case p.key == nil:
 			return w.delete(ctx, p.print.key())
@@ -134,7 +179,7 @@ func (c *Chain) replace(ctx context.Context, view provider.View, condemned map[u
 	if err := w.flush(ctx); err != nil {
 		return err
 	}
-	if err := c.list(ctx, kept, max(1, c.config.ContextSize/relistShare)); err != nil {
+	if err := c.list(ctx, kept, limit); err != nil {
 		return err
 	}
 	for batch := range slices.Chunk(numbers, commitAds) {
@@ -160,24 +205,27 @@ func (c *Chain) withdraw(ctx context.Context, numbers []uint64) error {
 	}
 	w := writer{ds: c.ds}
 	for _, number := range numbers {
-		if err := w.delete(ctx, condemnedKey(number)); err != nil {
+		if err := w.delete(ctx, obsoleteKey(number)); err != nil {
 			return err
 		}
 	}
 	return w.flush(ctx)
 }
 
-func condemnedKey(number uint64) datastore.Key {
-	return datastore.RawKey(fmt.Sprintf("%s/%d", condemnedPrefix, number))
+func obsoleteKey(number uint64) datastore.Key {
+	return datastore.RawKey(fmt.Sprintf("%s/%d", obsoletePrefix, number))
 }
 
-func (c *Chain) loadCondemned(ctx context.Context) (map[uint64]bool, error) {
-	condemned := map[uint64]bool{}
-	err := eachKey(ctx, c.ds, condemnedPrefix, func(key datastore.Key) error {
-		if number, err := strconv.ParseUint(key.BaseNamespace(), 10, 64); err == nil && number > 0 {
-			condemned[number] = true
+// loadObsolete deletes the marks beyond the last context, and returns the others.
+func (c *Chain) loadObsolete(ctx context.Context, last uint64) (map[uint64]bool, error) {
+	obsolete := map[uint64]bool{}
+	err := deleteWhere(ctx, c.ds, obsoletePrefix, func(name string) bool {
+		number, err := strconv.ParseUint(name, 10, 64)
+		valid := err == nil && number > 0 && number <= last
+		if valid {
+			obsolete[number] = true
 		}
-		return nil
+		return !valid
 	})
-	return condemned, err
+	return obsolete, err
 }
