@@ -84,7 +84,7 @@ func measureDirect(r *run) (figures, error) {
 	result[extraMemory] = result[peakMemory] - baseline
 	result[restartMemory] = restartPeak - baseline
 	result[warmUpMemory] = loader.peakMebibytes() - baseline
-	stored, err := r.storedBytes(filepath.Join(r.dir, childStore))
+	stored, err := r.storedBytes(filepath.Join(r.dir, childStore), providerNamespace)
 	result[indexSize] = float64(stored) / float64(r.size.keys)
 	return result, err
 }

@@ -166,14 +166,14 @@ func (r *run) prepareRepo(repo, listPath string) error {
 	return os.Rename(listPath+".new", listPath)
 }
 
-// storedBytes adds up the keys and values of the provider's store, in a closed pebble datastore.
-func (r *run) storedBytes(path string) (int, error) {
+// storedBytes adds up the keys and values under a prefix, in a closed pebble datastore.
+func (r *run) storedBytes(path, prefix string) (int, error) {
 	store, err := pebbleds.NewDatastore(path)
 	if err != nil {
 		return 0, err
 	}
 	defer store.Close()
-	results, err := store.Query(r.ctx, query.Query{Prefix: providerNamespace})
+	results, err := store.Query(r.ctx, query.Query{Prefix: prefix})
 	if err != nil {
 		return 0, err
 	}
@@ -186,7 +186,7 @@ func (r *run) storedBytes(path string) (int, error) {
 		total += len(result.Key) + len(result.Value)
 	}
 	if total == 0 {
-		return 0, fmt.Errorf("the datastore has nothing under %s", providerNamespace)
+		return 0, fmt.Errorf("the datastore has nothing under %s", prefix)
 	}
 	return total, nil
 }

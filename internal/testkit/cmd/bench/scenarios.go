@@ -135,4 +135,5 @@ var scenarios = []scenario{
 	},
 	namesScenario,
 	lookupsScenario,
+	unpinScenario, unpinAllScenario, replaceScenario,
 }

@@ -59,7 +59,7 @@ func measureSteady(r *run) (figures, error) {
 	if err := d.stop(); err != nil {
 		return nil, err
 	}
-	stored, err := r.storedBytes(filepath.Join(repo, "pebbleds"))
+	stored, err := r.storedBytes(filepath.Join(repo, "pebbleds"), providerNamespace)
 	result[indexSize] = float64(stored) / float64(len(keys))
 	return result, err
 }
