@@ -70,4 +70,10 @@ test_expect_success "the legacy provider says which settings it does not use" '
 	grep "MaxDialsPerSecond has no effect" node.log
 '
 
+test_expect_success "a failure that no check foresees also starts with its cause" '
+	ipfs config --json Provide.DHT.SweepEnabled true && ipfs config --json Provide.DHT.DedicatedBurstWorkers 1 &&
+	ipfs diag datastore put /herald/provider/version 999 &&
+	test_expect_code 1 timeout 30 ipfs daemon 2>err && head -n 1 err | grep "cannot start: the provider.s store has format version 999"
+'
+
 test_done

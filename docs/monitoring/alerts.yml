@@ -78,6 +78,24 @@ groups:
           summary: "Keys of {{ $labels.instance }} reach few servers of {{ $labels.destination }}"
           description: '{{ $value | printf "%.1f" }} servers confirm a key on average. See the failures by cause.'
 
+      - alert: HeraldKeysRefused
+        expr: herald_provider_refused_keys > 0
+        for: 30m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.destination }} refuses {{ $value }} keys of {{ $labels.instance }}"
+          description: The other keys go out. `ipfs provide stat` names the cause.
+
+      - alert: HeraldSourceSetAside
+        expr: herald_provider_set_aside_sources > 0
+        for: 30m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} cannot read {{ $value }} pins or other sources of keys"
+          description: Their keys may be missing. `ipfs provide stat` names each with its mend.
+
       - alert: HeraldWalkFailing
         expr: herald_provider_walk_failing == 1
         for: 30m
@@ -85,7 +103,7 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $labels.instance }} cannot complete a walk of Provide.Strategy"
-          description: Keys may be missing, and none is removed. `ipfs provide stat` names the block or pin.
+          description: Keys may be missing. `ipfs provide stat` names the block or pin.
 
       - alert: HeraldRouterFailing
         expr: rate(herald_router_errors_total[15m]) / rate(herald_router_calls_total[15m]) > 0.5

@@ -37,6 +37,8 @@ tests:
       - {series: 'herald_provider_failures_total{destination="http",cause="batch"}', values: 0+1x120}
       - {series: herald_provider_store_failing, values: 1x120}
       - {series: herald_provider_walk_failing, values: 1x120}
+      - {series: herald_provider_set_aside_sources, values: 1x120}
+      - {series: 'herald_provider_refused_keys{destination="http"}', values: 2x120}
       - {series: 'herald_router_calls_total{router="http"}', values: 0+10x120}
       - {series: 'herald_router_errors_total{router="http"}', values: 0+9x120}
       - {series: 'herald_router_skipped{router="http"}', values: 1x120}
@@ -51,6 +53,8 @@ tests:
           - {labels: '{alertname="HeraldQueueStuck"}', value: 1}
           - {labels: '{alertname="HeraldOptionalDestinationFailing"}', value: 1}
           - {labels: '{alertname="HeraldFewHolders"}', value: 1}
+          - {labels: '{alertname="HeraldKeysRefused"}', value: 1}
+          - {labels: '{alertname="HeraldSourceSetAside"}', value: 1}
           - {labels: '{alertname="HeraldWalkFailing"}', value: 1}
           - {labels: '{alertname="HeraldRouterFailing"}', value: 1}
           - {labels: '{alertname="HeraldRouterSkipped"}', value: 1}

@@ -233,4 +233,7 @@ func TestTheCauseIsCutFromATraceOfDependencies(t *testing.T) {
 		fx.Invoke(func(string) {}),
 	).Err()
 	require.Equal(t, "listen (tcp:1): in use", causeOf(err))
+
+	err = fx.New(fx.NopLogger, fx.Supply(1), fx.Decorate(func(int) (int, error) { return 0, errors.New("too new") }), fx.Invoke(func(int) {})).Err()
+	require.Equal(t, "too new", causeOf(err))
 }

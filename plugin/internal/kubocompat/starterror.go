@@ -18,8 +18,8 @@ func (causeLogger) HandleError(err error) {
 	}
 }
 
-// trace ends with the place of the constructor that failed. The error that fx
-// hands to a hook cannot be unwrapped.
-var trace = regexp.MustCompile(`(?s)^.*received non-nil error from function .*?:\d+\): `)
+// trace ends with the constructor that failed, or the type of a decorator that did.
+// The error that fx hands to a hook cannot be unwrapped.
+var trace = regexp.MustCompile(`(?s)^.*(received non-nil error from function .*?:\d+\)|failed to build \S+): `)
 
 func causeOf(err error) string { return trace.ReplaceAllString(err.Error(), "") }

@@ -10,12 +10,14 @@ import (
 )
 
 type fakeProvider struct {
-	reports []provider.Report
-	health  provider.Health
+	reports  []provider.Report
+	health   provider.Health
+	setAside []provider.SetAside
 }
 
-func (f *fakeProvider) Reports() []provider.Report { return f.reports }
-func (f *fakeProvider) Health() provider.Health    { return f.health }
+func (f *fakeProvider) Reports() []provider.Report    { return f.reports }
+func (f *fakeProvider) SetAside() []provider.SetAside { return f.setAside }
+func (f *fakeProvider) Health() provider.Health       { return f.health }
 
 // scrape returns a metric's values by their first label.
 func scrape(t *testing.T, registry *prometheus.Registry, name string) map[string]float64 {
@@ -71,4 +73,13 @@ func TestNodesOfOneProcessTakeTurns(t *testing.T) {
 	require.Equal(t, map[string]float64{"third": 0}, exported())
 	s.leave(third)
 	require.Empty(t, exported())
+}
+
+func TestRefusedKeysAreSummedByDestination(t *testing.T) {
+	registry := prometheus.NewPedanticRegistry()
+	registry.MustRegister(newProviderCollector(&fakeProvider{
+		reports:  []provider.Report{{Name: "wan"}, {Name: "web"}},
+		setAside: []provider.SetAside{{Destination: "web", Count: 2}, {Destination: "web", Count: 3}, {Count: 1}},
+	}))
+	require.Equal(t, map[string]float64{"wan": 0, "web": 5}, scrape(t, registry, "herald_provider_refused_keys"))
 }

@@ -16,6 +16,8 @@ var (
 	providesDesc = prometheus.NewDesc("provider_provides_total", "Number of successful provides since node is running", []string{"dht"}, nil)
 	failuresDesc = prometheus.NewDesc("herald_provider_failures_total",
 		"Failed visits to servers by cause, and failed batches.", []string{"destination", "cause"}, nil)
+	refusedDesc = prometheus.NewDesc("herald_provider_refused_keys", "Keys that the destination refused, and that are set aside.", byDestination, nil)
+	sourcesDesc = prometheus.NewDesc("herald_provider_set_aside_sources", "Pins and other sources of keys that cannot be read.", nil, nil)
 )
 
 var destinationFigures = []figure[*provider.Report]{
@@ -73,6 +75,7 @@ func fewestHolders(report *provider.Report) float64 {
 type providerSource interface {
 	Reports() []provider.Report
 	Health() provider.Health
+	SetAside() []provider.SetAside
 }
 
 type providerCollector struct {
@@ -90,6 +93,8 @@ func newProviderCollector(source providerSource) *providerCollector {
 func (c *providerCollector) Describe(out chan<- *prometheus.Desc) {
 	out <- providesDesc
 	out <- failuresDesc
+	out <- refusedDesc
+	out <- sourcesDesc
 	describeAll(out, destinationFigures)
 	describeAll(out, healthFigures)
 }
@@ -99,7 +104,13 @@ func (c *providerCollector) Collect(out chan<- prometheus.Metric) {
 	defer c.mu.Unlock()
 	reports := c.source.Reports()
 	c.countProvides(reports)
+	setAside := map[string]int{} // by destination; sources have none
+	for _, a := range c.source.SetAside() {
+		setAside[a.Destination] += a.Count
+	}
+	send(out, sourcesDesc, prometheus.GaugeValue, float64(setAside[""]))
 	for _, report := range reports {
+		send(out, refusedDesc, prometheus.GaugeValue, float64(setAside[report.Name]), report.Name)
 		send(out, providesDesc, prometheus.CounterValue, float64(c.provides[report.Name]), report.Name)
 		for cause, n := range report.Failures {
 			send(out, failuresDesc, prometheus.CounterValue, float64(n), report.Name, cause)

@@ -1,6 +1,7 @@
 package provide
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -8,6 +9,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/testkit/virtualtime"
+	"herald/plugin/internal/kubocompat"
 	"herald/provider"
 )
 
@@ -64,5 +67,27 @@ Warning: http is not taking announcements: 403  [2J
 Warning: index may be out of date: 503
 Warning: the provider cannot use its datastore: disk full
 `, text.String())
-	require.Equal(t, []problem{{problemDestination, "lan", "no server"}}, problemsOf(reports[1:2], provider.Health{}, "lan"))
+	require.Equal(t, []problem{{Kind: problemDestination, Destination: "lan", Message: "no server"}}, problemsOf(reports[1:2], provider.Health{}, "lan"))
+}
+
+func TestWhatIsSetAsideIsNamedButNotToEveryToken(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		problems := append(problemsOf(nil, provider.Health{WalkError: "pin secret: a block is missing"}, ""), setAsideProblems([]provider.SetAside{
+			{Subject: "pin secret", Cause: "a block is missing", Mend: "add secret again", Count: 1, Next: time.Now().Add(time.Minute)},
+			{Destination: "web", Subject: "secret", Cause: "451", Count: 3, Next: time.Now()},
+		})...)
+		var text strings.Builder
+		require.NoError(t, writeProblems(&text, problems))
+		require.Equal(t, `
+Warning: pin secret is set aside: a block is missing
+  To mend: add secret again
+  Next try: in 1m
+Warning: web refused 3 CIDs, such as secret: 451
+  Next try: now
+`, text.String())
+
+		withholdContent(kubocompat.Caller{}, problems)
+		require.NotContains(t, fmt.Sprint(problems), "secret")
+		require.Equal(t, 3, problems[2].Count)
+	})
 }

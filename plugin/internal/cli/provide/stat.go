@@ -67,7 +67,12 @@ func stat(c call) error {
 	if tree, custom := fxgraph.Tree(c.Node); custom && len(tree.DHTs()) == 0 {
 		out.Legacy = legacyFigures(shown)
 	}
-	out.Problems = problemsOf(reports, c.provider.Health(), out.Router)
+	out.Problems = append(problemsOf(reports, c.provider.Health(), out.Router), setAsideProblems(c.provider.SetAside())...)
+	caller, err := kubocompat.CallerOf(c.Req, c.Env)
+	if err != nil {
+		return err
+	}
+	withholdContent(caller, out.Problems)
 	if drawn, _ := c.Req.Options[mapOption].(bool); drawn {
 		out.Router, out.Map = shown.Name, newKeyspaceMap(shown, time.Now())
 	}
