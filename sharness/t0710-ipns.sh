@@ -4,6 +4,7 @@ test_description="IPNS names are republished through the peer map"
 
 . "$(dirname "$0")/lib/provide.sh"
 . "$(dirname "$0")/lib/routers.sh"
+. "$(dirname "$0")/lib/names.sh"
 . "$(dirname "$0")/lib/test-lib.sh"
 
 # Lifts Kubo's least RepublishPeriod of a minute.
@@ -19,13 +20,7 @@ publish_offline() {
 
 resolves() { test "$(on "$1" ipfs name resolve --nocache --dht-record-count=1 --dht-timeout=5s "$2")" = "$3"; }
 all_resolve() { while read -r name; do wait_for resolves "$1" "$name" "$target" || return; done <names; }
-outlet_is() { json_is ".Destinations[] | select(.Name == \"$1\") | $2" ipfs name stat --enc=json; }
 
-# dht_router true|false: prints the entry of a public or a LAN DHT.
-dht_router() { jq -n --argjson public "$1" '{Type: "dht", Parameters: {Mode: "client", PublicIPNetwork: $public}}'; }
-
-# entry_of NODE NAME FIELD: reads the record that the node finds.
-entry_of() { on "$1" ipfs name get "$2" | on "$1" ipfs name inspect --enc=json | jq -r ".Entry.$3"; }
 validity_changed() { now=$(entry_of client "$1" Validity) && [ -n "$now" ] && [ "$now" != "$2" ]; }
 
 test_expect_success "set up a stock client, a delegated publisher and names that no server has" '
@@ -37,8 +32,7 @@ test_expect_success "set up a stock client, a delegated publisher and names that
 	ipfs key gen unpublished && first=$(head -n 1 names)
 '
 
-test_expect_success "the setting is checked, and switches it off" '
-	set_batch false && launch_daemon && test_must_fail ipfs name stat 2>err && grep BatchIPNS err && kill_daemon &&
+test_expect_success "the setting is checked" '
 	set_batch "\"yes\"" && test_expect_code 1 timeout 60 ipfs daemon 2>err &&
 	grep "BatchIPNS: must be true or false" err
 '
@@ -73,7 +67,7 @@ test_expect_success "dead servers are replaced, and a failing publisher is repor
 	edit_config ".Ipns.RepublishPeriod = \"\"" && launch_daemon &&
 	wait_for outlet_is dht ".Sent == 4" && json_is ".PutValue == 5 * 20" swarm report &&
 	wait_for outlet_is "other routers" ".Failed > 0 and .Waiting == 4" &&
-	grep "republishing IPNS names to other routers" node.log && kill_daemon
+	grep "republishing IPNS names to ${delegate#http://}" node.log && kill_daemon
 '
 
 test_expect_success "under custom routing, only the routers under put-ipns get records" '

@@ -5,6 +5,7 @@ test_description="Republished names stay on the networks that name publish reach
 . "$(dirname "$0")/lib/provide.sh"
 . "$(dirname "$0")/lib/routers.sh"
 . "$(dirname "$0")/lib/dht.sh"
+. "$(dirname "$0")/lib/names.sh"
 . "$(dirname "$0")/lib/test-lib.sh"
 
 # Lifts Kubo's least RepublishPeriod of a minute.
@@ -12,7 +13,6 @@ export DEBUG=true
 
 target=/ipfs/bafkqaaa
 
-outlet_is() { json_is ".Destinations[] | select(.Name == \"$1\") | $2" ipfs name stat --enc=json; }
 lasts_a_day() { ipfs name get "$1" | json_is ".Entry.Validity > (now + 86400 | todate)" ipfs name inspect --enc=json; }
 
 test_expect_success "a server of Amino and of a private DHT republishes a name to the latter" '
@@ -22,7 +22,7 @@ test_expect_success "a server of Amino and of a private DHT republishes a name t
 	route find-peers wan && edit_config ".Ipns.RepublishPeriod = \"2s\"" &&
 	launch_daemon && wait_for counters_are ".table_peers == 3" &&
 	name=$(ipfs name publish -Q --lifetime=1h $target) &&
-	wait_for outlet_is acme ".Sent > 0" && wait_for outlet_is "local copy" ".Sent > 0"
+	wait_for outlet_is acme ".Sent > 1" && wait_for outlet_is "local copy" ".Sent > 0"
 '
 
 knows_server() { ipfs stats dht wan | grep -q "$1"; }

@@ -25,6 +25,7 @@ var additions = []addition{
 	{"provide status", provide.StatusCommand, middleware.Like("provide once")},
 	{"provide check", check.Command, middleware.ReadsConfig},
 	{"name stat", name.StatCommand, middleware.Like("name publish")},
+	{"name follow", name.FollowCommand, middleware.Like("name publish")},
 	{"routing stat", routing.StatCommand, middleware.Like("routing findprovs")},
 	{"routing relist", routing.RelistCommand, middleware.Like("routing reprovide")},
 	{"routing check", routing.CheckCommand, middleware.ReadsConfig},
@@ -77,6 +78,9 @@ func wrappings() []wrapping {
 		{middleware.OnTree(routing.ProvideWithoutPeers), on("routing provide", "provide once")},
 		{middleware.OnTree(routing.RootsThroughTree), on("routing provide", "add", "dag import", "pin add", "pin update")},
 		{middleware.OnTree(routing.FailWithRouters), on("routing findprovs", "routing findpeer", "routing get", "name resolve", "name get")},
+		{middleware.OnTree(name.WarnOfRouters), namingCommands},
+
+		{middleware.OnNode(name.Supersede), on("name publish")},
 
 		// Herald's provider.
 		{provide.PinsFirst, on("block put", "dag put")},
@@ -111,6 +115,8 @@ var declarations = []change{
 var replies = []change{
 	{provide.ExtendStatReply, statCommands},
 	{optionsNeedHeraldDaemon("map", "router"), statCommands},
+	{name.ShowWarnings, namingCommands},
+	{routing.ListProvidersOnce, on("routing findprovs")},
 	{extendVersionReply, on("version")},
 	{config.ReportProblems, on("config")},
 	{config.ReportReplaceProblems, on("config replace")},
@@ -139,5 +145,7 @@ var rewritingCommands = []string{
 	"config profile apply", "bootstrap add", "bootstrap rm", "bootstrap rm all",
 	"pin remote service add", "pin remote service rm", "key rotate",
 }
+
+var namingCommands = []string{"name publish", "name put", "name resolve"}
 
 var statCommands = []string{"provide stat", "stats provide", "stats reprovide"}

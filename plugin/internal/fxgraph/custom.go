@@ -139,6 +139,14 @@ func (r *customRouter) ProvideMany(ctx context.Context, keys []multihash.Multiha
 	return errors.Join(r.tree.ProvideMany(ctx, keys), r.others.ProvideMany(ctx, keys))
 }
 
+// Bootstrap does not fail, or one router would keep the daemon from starting.
+func (r *customRouter) Bootstrap(ctx context.Context) error {
+	if err := r.Routing.Bootstrap(ctx); err != nil {
+		log.Errorf("bootstrapping: %v", err)
+	}
+	return nil
+}
+
 func (r *customRouter) Ready() bool { return r.tree.Ready() }
 
 type dhtsIn struct {

@@ -2,35 +2,42 @@ package fxgraph
 
 import (
 	"context"
+	"sync"
 
 	"github.com/ipfs/boxo/namesys"
 	"github.com/ipfs/boxo/path"
-	"github.com/ipfs/kubo/core/node"
+	"github.com/ipfs/kubo/core"
 	irouting "github.com/ipfs/kubo/routing"
 	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peerstore"
 	"go.uber.org/fx"
 
 	"herald/plugin/internal/hooks"
 	"herald/plugin/internal/ipns"
-	"herald/plugin/internal/online"
 )
 
-// holdableRouter is seen by Kubo's constructors alone, the name system's among them.
-func holdableRouter(router irouting.ProvideManyRouter, n *online.Node) irouting.ProvideManyRouter {
-	if n == nil || !n.BatchIPNS {
-		return router
-	}
-	return ipns.Holdable(router)
+// republishers has the *ipns.Republisher of each running node, by its peerstore.
+// Kubo's node has no field for it, and it runs whichever provider does.
+var republishers sync.Map
+
+// Republisher returns that of a node that is online.
+func Republisher(n *core.IpfsNode) (*ipns.Republisher, bool) {
+	found, _ := republishers.Load(n.Peerstore)
+	republisher, running := found.(*ipns.Republisher)
+	return republisher, running
+}
+
+func newTap() *ipns.Tap { return new(ipns.Tap) }
+
+// tapRouter is seen by Kubo's constructors alone, the name system's among them.
+func tapRouter(router irouting.ProvideManyRouter, tap *ipns.Tap) irouting.ProvideManyRouter {
+	return tap.Around(router)
 }
 
 // idleStockRepublisher takes publishing away from the only part of Kubo's own
-// graph that asks for the name system. The node keeps the real one.
-func idleStockRepublisher(system namesys.NameSystem, chosen node.DHTProvider) namesys.NameSystem {
-	if running, ok := chosen.(*Provider); ok && running.Settings.BatchIPNS {
-		return resolveOnly{system}
-	}
-	return system
-}
+// graph that asks for the name system. The node keeps the real one. Kubo's
+// republisher would stop at the first name that fails, and retry none by itself.
+func idleStockRepublisher(system namesys.NameSystem) namesys.NameSystem { return resolveOnly{system} }
 
 type resolveOnly struct{ namesys.NameSystem }
 
@@ -38,15 +45,11 @@ func (resolveOnly) Publish(context.Context, crypto.PrivKey, path.Path, ...namesy
 	return nil
 }
 
-func startRepublisher(lifecycle fx.Lifecycle, chosen node.DHTProvider, parts ipns.NodeParts) {
-	if parts.Node == nil || !parts.Node.BatchIPNS {
+func startRepublisher(lifecycle fx.Lifecycle, peers peerstore.Peerstore, parts ipns.NodeParts) {
+	if parts.Node == nil {
 		return
 	}
-	running, ok := chosen.(*Provider)
-	if !ok {
-		log.Info("this routing gives Herald's provider nowhere to announce, so Kubo republishes the IPNS names")
-		return
-	}
-	running.Names = ipns.ForNode(parts)
-	hooks.RunInBackground(lifecycle, running.Names.Run)
+	republisher := ipns.ForNode(parts)
+	lifecycle.Append(fx.StartStopHook(func() { republishers.Store(peers, republisher) }, func() { republishers.Delete(peers) }))
+	hooks.RunInBackground(lifecycle, republisher.Run)
 }

@@ -18,7 +18,6 @@ import (
 
 	"herald/migrations"
 	"herald/plugin/internal/hooks"
-	"herald/plugin/internal/ipns"
 	"herald/plugin/internal/kubocompat"
 	"herald/plugin/internal/legacy"
 	"herald/plugin/internal/online"
@@ -32,8 +31,6 @@ type Provider struct {
 	*provider.Provider
 	// Settings are those that it started with; the config may have changed since.
 	Settings settings.Settings
-	// Names is nil unless IPNS names are republished in batches.
-	Names *ipns.Republisher
 	// Recent is what the strategy has gained since its last walk.
 	Recent strategy.Recent
 	// Commands end before the provider closes.

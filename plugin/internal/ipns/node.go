@@ -2,16 +2,21 @@ package ipns
 
 import (
 	"context"
+	"errors"
+	"net/http"
 	"slices"
 	"time"
 
 	"github.com/ipfs/boxo/namesys"
 	"github.com/ipfs/boxo/namesys/republisher"
+	"github.com/ipfs/boxo/routing/http/client"
 	"github.com/ipfs/boxo/routing/offline"
 	"github.com/ipfs/kubo/core/node/libp2p"
 	irouting "github.com/ipfs/kubo/routing"
+	dht "github.com/libp2p/go-libp2p-kad-dht"
 	"github.com/libp2p/go-libp2p-kad-dht/dual"
 	"github.com/libp2p/go-libp2p-kad-dht/fullrt"
+	psrouter "github.com/libp2p/go-libp2p-pubsub-router"
 	record "github.com/libp2p/go-libp2p-record"
 	routinghelpers "github.com/libp2p/go-libp2p-routing-helpers"
 	"github.com/libp2p/go-libp2p/core/crypto"
@@ -20,6 +25,7 @@ import (
 
 	"herald/configschema"
 	"herald/plugin/internal/online"
+	"herald/plugin/internal/stockcount"
 	"herald/provider"
 	"herald/routers"
 )
@@ -29,9 +35,11 @@ type NodeParts struct {
 	fx.In
 	Node         *online.Node
 	Destinations online.Destinations
+	Tap          *Tap
 	System       namesys.NameSystem
 	Validator    record.Validator
 	Routers      []libp2p.Router `group:"routers"`
+	Client       routing.Routing `optional:"true" name:"dhtc"`
 	Self         crypto.PrivKey  `optional:"true"`
 	Tree         *routers.Tree   `optional:"true"`
 }
@@ -41,9 +49,11 @@ func ForNode(in NodeParts) *Republisher {
 	n := in.Node
 	return New(Config{
 		Publisher: in.System,
+		Tap:       in.Tap,
 		Records:   n.Repo.Datastore(),
 		Self:      in.Self,
 		Keystore:  n.Repo.Keystore(),
+		Follows:   NewFollows(n.Repo.Datastore(), func(context.Context, string) error { return nil }),
 		Period:    durationOr(n.Config.Ipns.RepublishPeriod, republisher.DefaultRebroadcastInterval),
 		Lifetime:  durationOr(n.Config.Ipns.RecordLifetime, republisher.DefaultRecordLifetime),
 		Outlets:   in.outlets(),
@@ -58,77 +68,193 @@ func durationOr(setting string, fallback time.Duration) time.Duration {
 	return fallback
 }
 
-// outlets are all the places that a `name publish` reaches.
+// outlets are all the places that a `name publish` or a `name resolve` reaches.
 func (in NodeParts) outlets() (outlets []Outlet) {
-	// The copy that a DHT keeps of what it puts. Under a tree only the router may
-	// choose its place: Kubo's store is the one that an Amino router serves.
-	var local []Putter
-	if in.Tree == nil {
-		local = append(local, offline.NewOfflineRouter(irouting.DHTValueDatastore(in.Node.Repo.Datastore()), in.Validator).PutValue)
-		outlets = in.dualOutlets()
-	} else {
-		for _, d := range in.Tree.DHTs(configschema.PutIPNS) {
-			if d.Sweep == nil {
-				continue
-			}
-			outlets = append(outlets, ToDHT(d.Name, func() DHT { return d.Sweep }))
-			if keeper, ok := d.Router.(valueKeeper); ok {
-				local = append(local, keeper.StoreValue)
-			}
-		}
+	var local []Store
+	if in.Tree != nil {
+		outlets, local = in.treeOutlets()
+	} else if in.Node.Dual != nil {
+		outlets, local = in.dualOutlets(), in.dualCopies()
 	}
-	var others []Putter
 	for _, router := range in.Routers {
-		others = append(others, besideDHTs(router.Routing)...)
-	}
-	if len(others) > 0 {
-		outlets = append(outlets, ToRouters("other routers", others...))
+		outlets = append(outlets, otherOutlets(router.Routing)...)
 	}
 	if len(local) > 0 {
-		outlets = append(outlets, ToRouters("local copy", local...))
+		outlets = append(outlets, ToStore("local copy", KindLocal, localCopy(local)))
 	}
 	return outlets
 }
 
-// valueKeeper is a DHT router with a record store of its own.
+// valueKeeper is a DHT router with a record store of its own. Only it may choose
+// where the node's copy goes: Kubo's store is the one that an Amino router serves.
 type valueKeeper interface {
 	StoreValue(ctx context.Context, key string, value []byte, options ...routing.Option) error
+}
+
+func (in NodeParts) treeOutlets() (outlets []Outlet, local []Store) {
+	dhts := in.Tree.DHTs(configschema.PutIPNS, configschema.GetIPNS)
+	for _, store := range in.Tree.Stores() {
+		outlet := ToStore(store.Name, KindRouter, Store{Put: store.Put, Get: store.Get})
+		i := slices.IndexFunc(dhts, func(d routers.DHT) bool { return d.Name == store.Name })
+		if i < 0 {
+			outlets = append(outlets, outlet)
+			continue
+		}
+		d := dhts[i]
+		if outlet.Kind, outlet.Ready = KindDHT, hasPeers(d.Standard); d.Sweep != nil && in.Node.BatchIPNS {
+			outlet = ToDHT(d.Name, d.Sweep)
+		}
+		if store.Put == nil {
+			outlet.Put = nil
+		} else if keeper, ok := d.Router.(valueKeeper); ok {
+			local = append(local, Store{
+				Put: func(ctx context.Context, key string, value []byte) error { return keeper.StoreValue(ctx, key, value) },
+				Get: func(ctx context.Context, key string) ([]byte, error) {
+					return d.Router.GetValue(ctx, key, routing.Offline)
+				},
+			})
+		}
+		outlets = append(outlets, outlet)
+	}
+	return outlets, local
+}
+
+var errNoServer = errors.New("no DHT server is known")
+
+func hasPeers(d *dht.IpfsDHT) func() error {
+	return func() error {
+		if d != nil && d.RoutingTable().Size() == 0 {
+			return errNoServer
+		}
+		return nil
+	}
 }
 
 // dualOutlets reach the LAN while there is no WAN peer, as the dual DHT does. That
 // is no substitute for a mandatory WAN, for which the names go on waiting.
 func (in NodeParts) dualOutlets() []Outlet {
 	n := in.Node
-	outlets := []Outlet{ToDHT("dht", func() DHT {
+	wan, lan := in.half(online.WAN, n.Dual.WAN), in.half(online.LAN, n.Dual.LAN)
+	outlets := []Outlet{Either("dht", KindDHT, func() Outlet {
 		if n.WANIsMandatory() {
-			return in.half(online.WAN)
+			return wan
 		}
-		return in.half(online.LAN)
+		return lan
 	})}
 	if n.PublicBootstrap && !n.Private {
-		lan := ToDHT(online.LAN, func() DHT { return in.half(online.LAN) })
 		outlets = append(outlets, lan.While(func() bool { return !n.Dual.WANActive() }))
 	}
 	return outlets
 }
 
-func (in NodeParts) half(name string) DHT {
-	i := slices.IndexFunc(in.Destinations, func(d provider.Destination) bool { return d.Name == name })
-	return in.Destinations[i].Target.(DHT)
+// half goes by region where the provider sweeps, and else with a look-up for each name.
+func (in NodeParts) half(name string, standard *dht.IpfsDHT) Outlet {
+	if i := slices.IndexFunc(in.Destinations, func(d provider.Destination) bool { return d.Name == name }); i >= 0 && in.Node.BatchIPNS {
+		if swept, ok := in.Destinations[i].Target.(DHT); ok {
+			return ToDHT(name, swept)
+		}
+	}
+	walking := ToStore(name, KindDHT, StoreOf(standard))
+	walking.Ready = hasPeers(standard)
+	accelerated, ok := in.Client.(*fullrt.FullRT)
+	if !ok || name != online.WAN {
+		return walking
+	}
+	return Either(name, KindDHT, func() Outlet {
+		if accelerated.Ready() {
+			return ToStore(name, KindDHT, StoreOf(accelerated))
+		}
+		return walking
+	})
 }
 
-// besideDHTs returns the ways to put a record to all of router but its swept DHTs.
-func besideDHTs(router routing.Routing) (putters []Putter) {
+// dualCopies are where Kubo's DHT clients keep what they put. The accelerated one
+// uses the root of the datastore.
+func (in NodeParts) dualCopies() []Store {
+	root := in.Node.Repo.Datastore()
+	copies := []Store{StoreOf(offline.NewOfflineRouter(irouting.DHTValueDatastore(root), in.Validator))}
+	if _, accelerated := in.Client.(*fullrt.FullRT); accelerated {
+		copies = append(copies, StoreOf(offline.NewOfflineRouter(root, in.Validator)))
+	}
+	return copies
+}
+
+// localCopy joins the node's own stores. A record that cannot be read from one,
+// perhaps because it has expired, is no reason not to write it.
+func localCopy(stores []Store) Store {
+	return Store{
+		Put: func(ctx context.Context, key string, value []byte) (err error) {
+			for _, store := range stores {
+				if outcome := store.Put(ctx, key, value); failed(outcome) {
+					err = outcome
+				}
+			}
+			return err
+		},
+		Get: func(ctx context.Context, key string) (newest []byte, _ error) {
+			for _, store := range stores {
+				if data, err := store.Get(ctx, key); err == nil && (newest == nil || beats(data, newest)) {
+					newest = data
+				}
+			}
+			return newest, nil
+		},
+	}
+}
+
+// otherOutlets returns an outlet for each part of a router but the DHTs and the tree.
+func otherOutlets(router routing.Routing) (outlets []Outlet) {
 	switch router := router.(type) {
-	case *dual.DHT, *fullrt.FullRT:
+	case *dual.DHT, *fullrt.FullRT, *routers.Tree, routinghelpers.Null:
 		return nil
+	case *irouting.Composer:
+		return delegatedOutlets(router)
 	case routinghelpers.ComposableRouter:
 		for _, child := range router.Routers() {
-			putters = append(putters, besideDHTs(child)...)
+			outlets = append(outlets, otherOutlets(child)...)
 		}
-		return putters
+		return outlets
 	}
-	return []Putter{func(ctx context.Context, key string, value []byte, options ...routing.Option) error {
-		return router.PutValue(routers.WithoutSweptDHTs(ctx), key, value, options...)
-	}}
+	name := "plugin"
+	if isPubsub(router) {
+		name = "pubsub"
+	}
+	return []Outlet{ToStore(name, KindRouter, StoreOf(router))}
+}
+
+func isPubsub(router routing.Routing) bool {
+	if composed, ok := router.(*routinghelpers.Compose); ok {
+		if limited, ok := composed.ValueStore.(*routinghelpers.LimitedValueStore); ok {
+			_, is := limited.ValueStore.(*psrouter.PubsubValueStore)
+			return is
+		}
+	}
+	return false
+}
+
+// delegatedOutlets returns the outlet of a delegated publisher, or of a delegated
+// router that resolves names. For any other it returns none.
+func delegatedOutlets(composer *irouting.Composer) []Outlet {
+	router := composer.PutValueRouter
+	name, publishes := stockcount.HostOf(router)
+	if !publishes {
+		router = composer.GetValueRouter
+		var resolves bool
+		if name, resolves = stockcount.HostOf(router); !resolves {
+			return nil
+		}
+	}
+	store := StoreOf(router)
+	store.Get = func(ctx context.Context, key string) ([]byte, error) {
+		data, err := router.GetValue(ctx, key)
+		unknownPath := []int{http.StatusBadRequest, http.StatusMethodNotAllowed, http.StatusNotImplemented}
+		if reply, ok := errors.AsType[*client.HTTPError](err); ok && slices.Contains(unknownPath, reply.StatusCode) {
+			return nil, routing.ErrNotSupported
+		}
+		return data, err
+	}
+	if !publishes {
+		store.Put = nil
+	}
+	return []Outlet{ToStore(name, KindRouter, store)}
 }

@@ -9,16 +9,18 @@ import (
 	"github.com/ipfs/boxo/keystore"
 	"github.com/ipfs/boxo/namesys"
 	"github.com/ipfs/go-datastore"
-	routinghelpers "github.com/libp2p/go-libp2p-routing-helpers"
-	"github.com/libp2p/go-libp2p/core/routing"
 )
 
 // errKeyMoved means that a key was renamed or removed. The next scan tells which.
 var errKeyMoved = errors.New("the key has moved")
 
-// renew stores the record that Kubo's republisher would, by the same call, and
-// sends it nowhere. It reports false for a name that was never published.
-func (r *Republisher) renew(ctx context.Context, o owner) (published bool, err error) {
+// renew stores the record that Kubo's republisher would, by the same call, but
+// with the TTL and format that it had. It sends it nowhere, and reports false for
+// a name that was never published.
+func (r *Republisher) renew(ctx context.Context, o subject) (published bool, err error) {
+	if o.followed {
+		return true, nil
+	}
 	key, current, err := r.key(o.alias)
 	if errors.Is(err, keystore.ErrNoSuchKey) || err == nil && !current.name.Equal(o.name) {
 		return false, errKeyMoved
@@ -31,20 +33,12 @@ func (r *Republisher) renew(ctx context.Context, o owner) (published bool, err e
 	} else if err != nil {
 		return false, err
 	}
-	record, err := ipns.UnmarshalRecord(stored)
+	e, err := readEntry(stored)
 	if err != nil {
 		return false, err
 	}
-	value, err := record.Value()
-	if err != nil {
-		return false, err
-	}
-	eol, err := record.Validity()
-	if err != nil {
-		return false, err
-	}
-	if extended := now().Add(r.config.Lifetime); extended.After(eol) {
-		eol = extended
+	if extended := now().Add(r.config.Lifetime); extended.After(e.ends) {
+		e.ends = extended
 	}
 
 	// A `name publish` since the record was read must not be undone by the old
@@ -57,30 +51,15 @@ func (r *Republisher) renew(ctx context.Context, o owner) (published bool, err e
 			options.Sequence = new(uint64)
 		}
 	}
-	err = r.config.Publisher.Publish(context.WithValue(ctx, holdKey{}, true), key, value, namesys.PublishWithEOL(eol), unlessReplaced)
+	err = r.config.Publisher.Publish(context.WithValue(ctx, renewingKey{}, true), key, e.value,
+		namesys.PublishWithEOL(e.ends), namesys.PublishWithTTL(e.ttl), namesys.PublishWithIPNSOption(ipns.WithV1Compatibility(e.v1)), unlessReplaced)
 	if errors.Is(err, namesys.ErrInvalidSequence) {
 		err = unreadable
 	}
 	return err == nil, err
 }
 
-type holdKey struct{}
+type renewingKey struct{}
 
-// Router is what Kubo gives its IPNS publisher.
-type Router interface {
-	routing.Routing
-	routinghelpers.ProvideManyRouter
-}
-
-// Holdable returns a router that drops the records of a Republisher, which sends
-// them itself. All other calls go through.
-func Holdable(router Router) Router { return holdable{router} }
-
-type holdable struct{ Router }
-
-func (h holdable) PutValue(ctx context.Context, key string, value []byte, options ...routing.Option) error {
-	if ctx.Value(holdKey{}) != nil {
-		return nil
-	}
-	return h.Router.PutValue(ctx, key, value, options...)
-}
+// Renewing tells whether a publish is the Republisher's, which touches no network.
+func Renewing(ctx context.Context) bool { return ctx.Value(renewingKey{}) != nil }

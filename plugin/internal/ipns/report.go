@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"sync"
 	"time"
-
-	"github.com/ipfs/boxo/namesys"
 )
 
 // logPause keeps a lasting failure from filling the log.
@@ -20,7 +18,35 @@ type Report struct {
 	// Renewal covers reading the keys and signing the records.
 	Renewal      Failures
 	Destinations []Destination
+	Following    Following
+	// Sources are the places that are only asked for followed names, if there are any.
+	Sources []Destination `json:",omitempty"`
 }
+
+// Following counts the followed names, in all and in each state but the first.
+type Following struct {
+	Names, Ending, Expired, Denied, Damaged int
+	// NextEnd is the earliest end of a record that is still republished.
+	NextEnd time.Time `json:",omitzero"`
+}
+
+func summarize(all []Followed) Following {
+	count := map[State]int{}
+	var next time.Time
+	for _, f := range all {
+		count[f.State]++
+		if (f.State == StateLive || f.State == StateEnding) && (next.IsZero() || f.Ends.Before(next)) {
+			next = f.Ends
+		}
+	}
+	return Following{
+		Names: len(all), NextEnd: next,
+		Ending: count[StateEnding], Expired: count[StateExpired], Denied: count[StateDenied], Damaged: count[StateDamaged],
+	}
+}
+
+// otherRouters is the Destination that adds up the outlets of KindRouter.
+const otherRouters = "other routers"
 
 // Destination is how one outlet fares.
 type Destination struct {
@@ -30,7 +56,22 @@ type Destination struct {
 	LastSent      time.Time `json:",omitzero"`
 	// Unreachable is why nothing can be sent at present.
 	Unreachable string `json:",omitempty"`
+	// Abstains is the answer of a server that takes no IPNS records.
+	Abstains string `json:",omitempty"`
 	Failures
+	// Routers are the parts of a destination that adds up several.
+	Routers []Destination `json:",omitempty"`
+}
+
+func (d *Destination) include(part Destination) {
+	d.Routers = append(d.Routers, part)
+	d.Sent, d.Waiting, d.Failed = d.Sent+part.Sent, d.Waiting+part.Waiting, d.Failed+part.Failed
+	if part.LastSent.After(d.LastSent) {
+		d.LastSent = part.LastSent
+	}
+	if part.LastFailed.After(d.LastFailed) {
+		d.LastFailed, d.LastError = part.LastFailed, part.LastError
+	}
 }
 
 // Failures counts failed attempts, each of which is made again.
@@ -42,27 +83,42 @@ type Failures struct {
 
 // Report reads the keystore, so that a name counts as soon as it is published.
 func (r *Republisher) Report(ctx context.Context) (Report, error) {
-	report := Report{Period: r.config.Period, Lifetime: r.config.Lifetime, Renewal: r.trouble.read()}
-	owners, _ := r.owners() // scans report the keys that cannot be read
-	counted := map[string]bool{}
-	for _, o := range owners {
-		if published, err := r.config.Records.Has(ctx, namesys.IpnsDsKey(o.name)); err != nil {
-			return Report{}, err
-		} else if published {
-			counted[o.name.String()] = true
-		}
+	own, err := r.ownNames(ctx)
+	if err != nil {
+		return Report{}, err
 	}
-	report.Names = len(counted)
+	followed, err := r.config.Follows.List(ctx)
+	if err != nil {
+		return Report{}, err
+	}
+	report := Report{Names: len(own), Period: r.config.Period, Lifetime: r.config.Lifetime, Renewal: r.trouble.read(), Following: summarize(followed)}
+	others := -1
 	for _, s := range r.senders {
-		s.mu.Lock()
-		d := Destination{Name: s.Name, Sent: s.sent, Waiting: int64(len(s.waiting)), LastSent: s.lastSent, Failures: s.trouble.read()}
-		s.mu.Unlock()
-		if err := s.ready(); err != nil {
-			d.Unreachable = err.Error()
+		switch d := s.report(); {
+		case s.Put == nil:
+			if len(followed) > 0 {
+				report.Sources = append(report.Sources, d)
+			}
+		case s.Kind != KindRouter:
+			report.Destinations = append(report.Destinations, d)
+		default:
+			if others < 0 {
+				others, report.Destinations = len(report.Destinations), append(report.Destinations, Destination{Name: otherRouters})
+			}
+			report.Destinations[others].include(d)
 		}
-		report.Destinations = append(report.Destinations, d)
 	}
 	return report, nil
+}
+
+func (s *sender) report() Destination {
+	s.mu.Lock()
+	d := Destination{Name: s.Name, Sent: s.sent, Waiting: int64(len(s.waiting)), LastSent: s.lastSent, Abstains: s.abstains, Failures: s.trouble.read()}
+	s.mu.Unlock()
+	if err := s.ready(); err != nil {
+		d.Unreachable = err.Error()
+	}
+	return d
 }
 
 // trouble counts and logs the failures of one activity.

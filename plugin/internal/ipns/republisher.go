@@ -1,15 +1,16 @@
-// Package ipns republishes the node's IPNS names in batches.
+// Package ipns keeps IPNS names alive: those of the node's keys, and those that
+// it follows.
 //
 // One loop renews each name's stored record at the slot of its keyspace region.
 // Every outlet then sends the stored record on its own, so that one which is slow
-// or down holds up no other, and none sends a record that has been replaced.
+// or down holds up no other, and none sends a record that has been replaced. A
+// followed name cannot be renewed; each outlet looks for a newer record instead.
 package ipns
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -20,8 +21,9 @@ import (
 	"github.com/ipfs/go-datastore"
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/crypto"
-	"github.com/libp2p/go-libp2p/core/peer"
 
+	"herald/internal/backoff"
+	"herald/internal/signal"
 	"herald/provider"
 	"herald/provider/kad"
 )
@@ -29,7 +31,7 @@ import (
 var log = logging.Logger("herald/ipns")
 
 const (
-	// scansPerPeriod is how often the keystore is searched for new keys.
+	// scansPerPeriod is how often the keystore and the followed names are searched for changes.
 	scansPerPeriod = 16
 	// longestSleep is how soon a jump of the clock, or a wake from sleep, is noticed.
 	longestSleep = time.Minute
@@ -39,39 +41,55 @@ const (
 
 // Config sets up a Republisher.
 type Config struct {
-	// Publisher is the one that `name publish` uses, with its router wrapped by Holdable.
+	// Publisher is the one that `name publish` uses, with Tap around its router.
 	Publisher namesys.Publisher
+	Tap       *Tap
 	// Records is the publisher's datastore.
 	Records  datastore.Read
 	Self     crypto.PrivKey
 	Keystore keystore.Keystore
+	Follows  *Follows
 
 	Period, Lifetime time.Duration
 	Outlets          []Outlet
 }
 
-// Republisher keeps the names of the node's keys alive.
+// Republisher sends every name to every outlet, once a period.
 type Republisher struct {
 	config  Config
+	retries backoff.Policy
 	senders []*sender
 	trouble trouble
 
 	// Only Run's own goroutine uses these.
 	start, scanned time.Time
 	slots          map[ipns.Name]*slot
+	// lapsing is the number of followed names that were ending or expired at the last scan.
+	lapsing int
 }
 
-// owner is a key that can have a name.
-type owner struct {
-	name ipns.Name
-	// alias is its name in the keystore, or empty for the node's own key.
-	alias  string
-	public crypto.PubKey
-	region int
+// subject is a name that the node keeps alive.
+type subject struct {
+	name     ipns.Name
+	region   int
+	followed bool
+	// alias is the name of its key in the keystore, or empty for the node's own key.
+	alias string
 }
 
+func newSubject(name ipns.Name) subject {
+	return subject{name: name, region: kad.Region(routingKey(name))}
+}
+
+func followedSubject(name ipns.Name) subject {
+	s := newSubject(name)
+	s.followed = true
+	return s
+}
+
+// slot is when a name is next due.
 type slot struct {
-	owner
+	subject
 	due      time.Time
 	failures int
 }
@@ -79,9 +97,11 @@ type slot struct {
 // New returns a Republisher that does nothing until Run.
 func New(config Config) *Republisher {
 	r := &Republisher{config: config, trouble: trouble{doing: "renewing IPNS records"}}
+	r.retries = backoff.Policy{First: firstRetry, Max: min(longestRetry, config.Period)}
 	for _, outlet := range config.Outlets {
-		r.senders = append(r.senders, newSender(outlet, config))
+		r.senders = append(r.senders, newSender(outlet, r))
 	}
+	config.Tap.republisher.Store(r)
 	return r
 }
 
@@ -96,7 +116,7 @@ func (r *Republisher) Run(ctx context.Context) {
 	r.start = now()
 	for ctx.Err() == nil {
 		if now().Sub(r.scanned).Abs() >= r.config.Period/scansPerPeriod {
-			r.scan()
+			r.scan(ctx)
 		}
 		r.renewDue(ctx)
 		wake := r.scanned.Add(r.config.Period / scansPerPeriod)
@@ -105,10 +125,7 @@ func (r *Republisher) Run(ctx context.Context) {
 				wake = s.due
 			}
 		}
-		select {
-		case <-time.After(min(wake.Sub(now()), longestSleep)):
-		case <-ctx.Done():
-		}
+		signal.Sleep(ctx, min(wake.Sub(now()), longestSleep))
 	}
 }
 
@@ -122,56 +139,6 @@ func (r *Republisher) slotAfter(region int, after time.Time) time.Time {
 	return after.Add(period - (after.Sub(first)%period+period)%period)
 }
 
-// scan follows the keystore. A new key is due at the first slot since the last
-// scan, which may have passed: it can have been published right after that scan.
-func (r *Republisher) scan() {
-	previous := r.scanned
-	r.scanned = now()
-	owners, err := r.owners()
-	slots := map[ipns.Name]*slot{}
-	if err != nil {
-		r.trouble.note(err)
-		maps.Copy(slots, r.slots) // a key that could not be read is not gone
-	}
-	for _, o := range owners {
-		s := r.slots[o.name]
-		if s == nil {
-			if s = (&slot{due: r.scanned}); !previous.IsZero() {
-				s.due = r.slotAfter(o.region, previous)
-			}
-		}
-		s.owner, slots[o.name] = o, s
-	}
-	r.slots = slots
-	for _, s := range r.senders {
-		s.retain(func(name ipns.Name) bool { return slots[name] != nil })
-	}
-}
-
-// owners returns the keys that can be read, along with the first failure.
-func (r *Republisher) owners() (owners []owner, failure error) {
-	aliases, failure := r.config.Keystore.List()
-	for _, alias := range append(aliases, "") {
-		if _, o, err := r.key(alias); err == nil {
-			owners = append(owners, o)
-		} else if failure == nil && !errors.Is(err, keystore.ErrNoSuchKey) {
-			failure = err
-		}
-	}
-	return owners, failure
-}
-
-func (r *Republisher) key(alias string) (key crypto.PrivKey, o owner, err error) {
-	if key = r.config.Self; alias != "" {
-		if key, err = r.config.Keystore.Get(alias); err != nil {
-			return nil, owner{}, fmt.Errorf("reading key %q: %w", alias, err)
-		}
-	}
-	id, err := peer.IDFromPrivateKey(key)
-	name := ipns.NameFromPeer(id)
-	return key, owner{name: name, alias: alias, public: key.GetPublic(), region: kad.Region(string(name.RoutingKey()))}, err
-}
-
 func (r *Republisher) renewDue(ctx context.Context) {
 	var due []*slot
 	at := now()
@@ -183,9 +150,9 @@ func (r *Republisher) renewDue(ctx context.Context) {
 	}
 	slices.SortFunc(due, func(a, b *slot) int { return a.region - b.region })
 	for batch := range slices.Chunk(due, batchSize) {
-		var renewed []owner
+		var renewed []subject
 		for _, s := range batch {
-			published, err := r.renew(ctx, s.owner)
+			published, err := r.renew(ctx, s.subject)
 			switch {
 			case ctx.Err() != nil:
 				return
@@ -196,21 +163,29 @@ func (r *Republisher) renewDue(ctx context.Context) {
 				}
 			case err != nil:
 				s.failures++
-				s.due = now().Add(backOff(s.failures, r.config.Period))
+				s.due = now().Add(r.retries.Pause(s.failures))
 				r.trouble.note(fmt.Errorf("%s: %w", s.name, err))
 			default:
 				s.due, s.failures = r.slotAfter(s.region, now()), 0
 				if published {
-					renewed = append(renewed, s.owner)
+					renewed = append(renewed, s.subject)
 				}
 			}
 		}
-		for _, s := range r.senders {
-			s.add(renewed)
-		}
+		r.queue(renewed)
 	}
 }
 
-func backOff(failures int, period time.Duration) time.Duration {
-	return min(firstRetry<<min(failures-1, 16), longestRetry, period)
+func (r *Republisher) queue(subjects []subject) {
+	for _, s := range r.senders {
+		s.add(subjects...)
+	}
+}
+
+// recordOf returns the stored record of a name, or nil if none is to be sent.
+func (r *Republisher) recordOf(ctx context.Context, s subject) ([]byte, error) {
+	if s.followed {
+		return r.config.Follows.live(ctx, s.name)
+	}
+	return r.config.Records.Get(ctx, namesys.IpnsDsKey(s.name))
 }

@@ -25,6 +25,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/putwatch"
 	"herald/internal/testkit/virtualtime"
 	"herald/provider/kad"
 )
@@ -41,8 +42,10 @@ type network struct {
 	routinghelpers.Null
 	mu     sync.Mutex
 	refuse func(key string) error
-	latest map[string][]byte
-	times  map[string][]time.Time
+	// unreadable fails every GetValue.
+	unreadable error
+	latest     map[string][]byte
+	times      map[string][]time.Time
 }
 
 func newNetwork() *network {
@@ -55,8 +58,10 @@ func (*network) ReadyForValues() error                                    { retu
 func (n *network) PutValue(_ context.Context, key string, value []byte, _ ...routing.Option) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.refuse != nil && n.refuse(key) != nil {
-		return n.refuse(key)
+	if n.refuse != nil {
+		if err := n.refuse(key); err != nil {
+			return err
+		}
 	}
 	n.latest[key], n.times[key] = value, append(n.times[key], time.Now())
 	return nil
@@ -70,6 +75,33 @@ func (n *network) PutValues(ctx context.Context, values []kad.Value) (holders []
 		holders = append(holders, 20)
 	}
 	return holders, nil
+}
+
+func (n *network) GetValue(_ context.Context, key string, _ ...routing.Option) ([]byte, error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.unreadable != nil {
+		return nil, n.unreadable
+	}
+	if n.latest[key] == nil {
+		return nil, routing.ErrNotFound
+	}
+	return n.latest[key], nil
+}
+
+func (n *network) GetValues(ctx context.Context, keys []string, found func(kad.Value)) error {
+	for _, key := range keys {
+		if data, err := n.GetValue(ctx, key); err == nil {
+			found(kad.Value{Key: key, Data: data})
+		}
+	}
+	return nil
+}
+
+func (n *network) change(apply func()) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	apply()
 }
 
 func (n *network) timesOf(key string) []time.Time {
@@ -110,9 +142,11 @@ func newTestNode(t *testing.T) *testNode {
 		t: t, store: dssync.MutexWrap(datastore.NewMapDatastore()), keys: &lockedKeys{Keystore: keystore.NewMemKeystore()},
 		router: newNetwork(), dht: newNetwork(), random: rand.NewChaCha8([32]byte{}),
 	}
+	tap := new(Tap)
 	n.Config = Config{
-		Publisher: namesys.NewIPNSPublisher(Holdable(n.router), n.store), Records: n.store, Self: n.newKey(), Keystore: n.keys,
-		Period: period, Lifetime: lifetime, Outlets: []Outlet{ToDHT("dht", func() DHT { return n.dht })},
+		Tap: tap, Follows: NewFollows(n.store, func(context.Context, string) error { return nil }),
+		Publisher: namesys.NewIPNSPublisher(tap.Around(n.router), n.store), Records: n.store, Self: n.newKey(), Keystore: n.keys,
+		Period: period, Lifetime: lifetime, Outlets: []Outlet{ToDHT("dht", n.dht)},
 	}
 	return n
 }
@@ -151,7 +185,7 @@ func TestRecordsEqualKubosByteForByte(t *testing.T) {
 		for _, n := range []*testNode{ours, stock} {
 			n.publish("", n.Self)
 			n.publish("rsa", rsaKey)
-			n.publish("short", n.newKey(), namesys.PublishWithEOL(time.Now().Add(time.Second)), namesys.PublishWithTTL(time.Second))
+			n.publish("short", n.newKey(), namesys.PublishWithEOL(time.Now().Add(time.Second)))
 			n.publish("long", n.newKey(), namesys.PublishWithEOL(time.Now().Add(3*lifetime)), namesys.PublishWithSequence(7))
 			require.NoError(t, n.keys.Put("unpublished", n.newKey()))
 		}
@@ -211,7 +245,7 @@ func TestFollowsTheKeystore(t *testing.T) {
 		require.Len(t, n.dht.timesOf(removed), 1)
 		require.Len(t, n.dht.timesOf(renamed), 2)
 		for _, key := range added {
-			require.Len(t, n.dht.timesOf(key), 1)
+			require.Len(t, n.dht.timesOf(key), 2, "when it is published, and in its slot")
 		}
 	})
 }
@@ -230,7 +264,7 @@ func TestAConcurrentPublishIsNotUndone(t *testing.T) {
 	virtualtime.Test(t, func(t *testing.T) {
 		n := newTestNode(t)
 		key := n.publish("", n.Self)
-		system, err := namesys.NewNameSystem(Holdable(n.router), namesys.WithDatastore(n.store))
+		system, err := namesys.NewNameSystem(n.Tap.Around(n.router), namesys.WithDatastore(n.store))
 		require.NoError(t, err)
 		n.Publisher = overtaken{system}
 		report, err := n.run().Report(t.Context())
@@ -267,7 +301,7 @@ func TestFailuresAreRetriedReportedAndHoldUpNothingElse(t *testing.T) {
 			}
 			return nil
 		}
-		n.Outlets = append(n.Outlets, ToRouters("delegate", routinghelpers.Null{}.PutValue, delegate.PutValue))
+		n.Outlets = append(n.Outlets, ToStore("delegate", KindRouter, StoreOf(delegate)), ToStore("null", KindRouter, StoreOf(routinghelpers.Null{})))
 		r := n.run()
 		time.Sleep(40 * time.Second)
 
@@ -283,5 +317,95 @@ func TestFailuresAreRetriedReportedAndHoldUpNothingElse(t *testing.T) {
 		require.Equal(t, []int64{8, 1, 9, 0}, []int64{dht.Sent, dht.Waiting, other.Sent, other.Waiting})
 		require.Contains(t, dht.LastError, "outdated")
 		require.Contains(t, other.LastError, "overloaded")
+	})
+}
+
+func TestARenewalKeepsTheTTLAndTheFormat(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		n := newTestNode(t)
+		key := n.publish("", n.Self, namesys.PublishWithTTL(10*time.Second), namesys.PublishWithIPNSOption(ipns.WithV1Compatibility(false)))
+		time.Sleep(time.Hour)
+		n.run()
+		renewed, err := readEntry(n.dht.latest[key])
+		require.NoError(t, err)
+		require.Equal(t, lifetime, time.Until(renewed.ends))
+		require.Equal(t, 10*time.Second, renewed.ttl)
+		require.False(t, renewed.v1)
+	})
+}
+
+func TestAPublishThatEndsSoonerSupersedes(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		n := newTestNode(t)
+		system, err := namesys.NewNameSystem(n.router, namesys.WithDatastore(n.store))
+		require.NoError(t, err)
+		n.Publisher = Superseding(system, n.store)
+		for _, step := range []struct {
+			lifetime time.Duration
+			sequence uint64
+		}{{48 * time.Hour, 0}, {49 * time.Hour, 0}, {24 * time.Hour, 1}, {25 * time.Hour, 1}} {
+			key := n.publish("", n.Self, namesys.PublishWithEOL(time.Now().Add(step.lifetime)))
+			published, err := readEntry(n.router.latest[key])
+			require.NoError(t, err)
+			require.Equal(t, step.sequence, published.sequence)
+		}
+	})
+}
+
+// reporting is a group of routers that tells how each fared, and swallows their errors.
+type reporting struct {
+	*network
+	members map[string]*network
+}
+
+func (r reporting) PutValue(ctx context.Context, key string, value []byte, _ ...routing.Option) error {
+	for name, member := range r.members {
+		putwatch.Report(putwatch.To(ctx, name), member.PutValue(ctx, key, value))
+	}
+	return nil
+}
+
+func TestAPublishIsCompletedWhereItFailedAndNowhereElse(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		n, down, unasked := newTestNode(t), newNetwork(), newNetwork()
+		down.refuse = func(string) error { return errors.New("overloaded") }
+		n.Publisher = namesys.NewIPNSPublisher(n.Tap.Around(reporting{n.router, map[string]*network{"dht": n.dht, "down": down}}), n.store)
+		n.Outlets = append(n.Outlets, ToStore("down", KindRouter, StoreOf(down)), ToStore("unasked", KindRouter, StoreOf(unasked)))
+		r := n.run()
+		key := n.publish("", n.Self)
+		synctest.Wait()
+		report, err := r.Report(t.Context())
+		require.NoError(t, err)
+		shown := report.Destinations[1].Routers[0]
+		require.Equal(t, []int64{0, 1, 1}, []int64{shown.Sent, shown.Waiting, shown.Failed})
+
+		down.change(func() { down.refuse = nil })
+		time.Sleep(2 * firstRetry)
+		for _, outlet := range []*network{n.dht, down, unasked} {
+			require.Len(t, outlet.timesOf(key), 1)
+		}
+	})
+}
+
+func TestAnOutletThatIsDownIsProbedAndThenCatchesUp(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		n, down := newTestNode(t), newNetwork()
+		const names = 500
+		for i := range names {
+			n.publish(fmt.Sprint("key", i), n.newKey())
+		}
+		attempts := 0
+		down.refuse = func(string) error { attempts++; return errors.New("down") }
+		n.Outlets = []Outlet{ToStore("down", KindRouter, StoreOf(down))}
+		r := n.run()
+		time.Sleep(time.Minute)
+		down.change(func() {
+			require.LessOrEqual(t, attempts, suspectAfter*names+60)
+			down.refuse = nil
+		})
+		time.Sleep(10 * time.Second)
+		report, err := r.Report(t.Context())
+		require.NoError(t, err)
+		require.Zero(t, report.Destinations[0].Waiting)
 	})
 }

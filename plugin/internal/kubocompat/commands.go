@@ -7,6 +7,7 @@ import (
 	"reflect"
 	"time"
 
+	"github.com/ipfs/boxo/namesys"
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	oldcmds "github.com/ipfs/kubo/commands"
 	"github.com/ipfs/kubo/core"
@@ -34,6 +35,17 @@ func EnvWithNode(env cmds.Environment, n *core.IpfsNode, alter func(view *core.I
 	own.ClearCachedNode()
 	own.ConstructNode = func() (*core.IpfsNode, error) { return view, nil }
 	return &own, nil
+}
+
+// EnvWithNameSystem returns a command environment whose core API publishes
+// through another name system. That of EnvWithNode would keep the node's own.
+func EnvWithNameSystem(env cmds.Environment, n *core.IpfsNode, system namesys.NameSystem) (cmds.Environment, error) {
+	env, err := EnvWithNode(env, n, func(view *core.IpfsNode) { view.Namesys = system })
+	if err != nil {
+		return nil, err
+	}
+	c := env.(*oldcmds.Context)
+	return &oldcmds.Context{ConfigRoot: c.ConfigRoot, ReqLog: c.ReqLog, Plugins: c.Plugins, Gateway: c.Gateway, ConstructNode: c.ConstructNode}, nil
 }
 
 // RenameDHTTable returns a reply of `stats dht`, whose type is unexported, under

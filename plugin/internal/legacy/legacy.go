@@ -172,7 +172,14 @@ func (l *Provider) announce(ctx context.Context, keys []multihash.Multihash) err
 	}
 	var group errgroup.Group
 	for _, key := range keys {
-		group.Go(func() error { return l.node.Router.Provide(ctx, cid.NewCidV1(cid.Raw, key), true) })
+		group.Go(func() error {
+			err := l.node.Router.Provide(ctx, cid.NewCidV1(cid.Raw, key), true)
+			if _, refused := errors.AsType[*provider.RefusedError](err); refused {
+				log.Errorf("announcing %s: %v", cid.NewCidV1(cid.Raw, key), err)
+				return nil // or it would hold up the rest of the backlog for ever
+			}
+			return err
+		})
 	}
 	if err := group.Wait(); err != nil {
 		return err

@@ -30,7 +30,7 @@ type Settings struct {
 	Limits         kad.Limits
 	ConnsPerWorker int
 	SendTimeout    time.Duration
-	// BatchIPNS replaces Kubo's IPNS republisher.
+	// BatchIPNS has IPNS names go to a swept DHT by region, not with a look-up each.
 	BatchIPNS bool
 	// StockLookups gives kad-dht's look-ups back.
 	StockLookups bool

@@ -17,12 +17,14 @@ import (
 	"github.com/libp2p/go-libp2p/core/routing"
 
 	"herald/configschema"
+	"herald/internal/putwatch"
 	"herald/plugin/internal/kubocompat"
 )
 
 // countedClient sits under boxo's content router, which swallows most errors.
 type countedClient struct {
 	contentrouter.Client
+	host   string
 	meters meters
 }
 
@@ -39,13 +41,25 @@ func (c *Counts) watchDelegated(composer *irouting.Composer) {
 		}
 		counted, ok := (*client).(countedClient)
 		if !ok {
-			counted = countedClient{*client, meters{}}
+			counted = countedClient{Client: *client, meters: meters{}}
 		}
 		if endpoint, ok := kubocompat.DelegatedEndpoint(counted.Client); ok {
-			counted.meters[method] = c.meter("http", hostOf(endpoint), method)
+			counted.host = hostOf(endpoint)
+			counted.meters[method] = c.meter("http", counted.host, method)
 			*client = counted
 		}
 	}
+}
+
+// HostOf returns the name under which one method of a delegated router is counted.
+// It is false for a method that is switched off.
+func HostOf(method routing.Routing) (string, bool) {
+	client, ok := kubocompat.DelegatedClient(method)
+	if !ok {
+		return "", false
+	}
+	counted, ok := (*client).(countedClient)
+	return counted.host, ok
 }
 
 func hostOf(endpoint string) string {
@@ -78,6 +92,7 @@ func (c countedClient) PutIPNS(ctx context.Context, name ipns.Name, record *ipns
 	end := begin(ctx, c.meters[configschema.PutIPNS])
 	err := c.Client.PutIPNS(ctx, name, record)
 	end(err)
+	putwatch.Report(putwatch.To(ctx, c.host), err)
 	return err
 }
 

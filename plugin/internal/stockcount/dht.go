@@ -1,6 +1,7 @@
 package stockcount
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/ipfs/go-cid"
@@ -11,6 +12,7 @@ import (
 
 	"herald/configschema"
 	"herald/internal/meter"
+	"herald/internal/putwatch"
 	"herald/provider"
 	"herald/provider/kad"
 )
@@ -70,8 +72,10 @@ func (d countedDHT) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, er
 
 func (d countedDHT) PutValue(ctx context.Context, key string, value []byte, options ...routing.Option) error {
 	end := beginDHT(ctx, d.meters[configschema.PutIPNS])
+	ctx = putwatch.To(ctx, "dht")
 	err := d.Routing.PutValue(ctx, key, value, options...)
 	end(err)
+	putwatch.Report(ctx, cmp.Or(err, ctx.Err())) // a DHT that is interrupted may report success
 	return err
 }
 

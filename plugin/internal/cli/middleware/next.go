@@ -1,6 +1,7 @@
 package middleware
 
 import (
+	"github.com/ipfs/boxo/namesys"
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	"github.com/ipfs/kubo/core"
 
@@ -23,6 +24,14 @@ func (c Call) NextWith(alter func(view *core.IpfsNode)) error {
 func (c Call) WithNode(alter func(view *core.IpfsNode)) (_ Call, err error) {
 	c.Env, err = kubocompat.EnvWithNode(c.Env, c.Node, alter)
 	return c, err
+}
+
+// NextWithNames runs a command that publishes on another name system.
+func (c Call) NextWithNames(system namesys.NameSystem) (err error) {
+	if c.Env, err = kubocompat.EnvWithNameSystem(c.Env, c.Node, system); err != nil {
+		return err
+	}
+	return c.Next()
 }
 
 // NextThen runs the command, and finish before its reply ends. finish may be
