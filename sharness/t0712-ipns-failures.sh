@@ -59,7 +59,8 @@ test_expect_success "pubsub is enough, with a warning" '
 '
 
 test_expect_success "a router that answers 501 abstains beside a DHT" '
-	start_swarm -servers 3 && join_swarm && behave good "status=501" && route_all both &&
+	start_swarm -servers 3 && join_swarm && edit_config ".Plugins.Plugins.herald.Config = null | .Provide.Enabled = false" &&
+	behave good "status=501" && route_all both &&
 	add_router both "$(group parallel wan good)" && add_router wan "$(dht_router true)" && add_router good "$(http_router good)" &&
 	launch_daemon && wait_for outlet_is wan ".Sent == 6" &&
 	ipfs name publish $other && test "$(ipfs name resolve --nocache)" = $other &&
@@ -71,10 +72,11 @@ test_expect_success "a publish of the same path with a shorter lifetime takes ef
 	ipfs name publish --lifetime=24h --ttl=7s $other && test "$(entry_of node "$self" TTL)" = 7000000000 && kill_daemon
 '
 
-test_expect_success "each delegated publisher fails alone, without the sweep too" '
+test_expect_success "each delegated publisher fails alone, with neither the sweep nor batches" '
 	start_router down && behave down status=503 && behave good && reset_router good &&
 	edit_config --arg good "$(url_of good)" --arg down "$(url_of down)" \
-		".Routing = {Type: \"autoclient\", DelegatedRouters: []} | .Ipns.DelegatedPublishers = [\$good, \$down] | .Provide.Enabled = false" &&
+		".Routing = {Type: \"autoclient\", DelegatedRouters: []} | .Ipns.DelegatedPublishers = [\$good, \$down] | .Provide.Enabled = false |
+		.Plugins.Plugins.herald.Config.BatchIPNS = false" &&
 	launch_daemon && wait_for outlet_is dht ".Sent == 6" && wait_for outlet_is "$(host_of good)" ".Sent == 6" &&
 	ipfs name publish $target && outlet_is "$(host_of down)" ".Waiting == 6 and .Failed > 0" &&
 	behave down && wait_for stored_is down "$self" ".Value == \"$target\"" && wait_for outlet_is "other routers" ".Waiting == 0" &&

@@ -54,3 +54,6 @@ func (r *router) Destinations(name string, mandatory func() bool) []provider.Des
 func (r *router) DHT() routers.DHT {
 	return routers.DHT{Protocol: r.protocol, Public: r.public, Standard: r.kad, Sweep: r.sweep}
 }
+
+// Mapped returns the DHT's peer map, which it has whether or not the provider sweeps it.
+func (r *router) Mapped() *kad.DHT { return r.mapped }

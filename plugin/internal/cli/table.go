@@ -66,6 +66,7 @@ func wrappings() []wrapping {
 		{provide.SyncOrFail, storingCommands},
 
 		// Herald's look-ups.
+		{middleware.OnNode(name.Supersede), on("name publish")},
 		{middleware.OnNode(routing.ReadBeforePublishing), on("name publish")},
 		{middleware.OnNode(routing.QueryBuiltinDHT), on("dht query")},
 
@@ -79,8 +80,6 @@ func wrappings() []wrapping {
 		{middleware.OnTree(routing.RootsThroughTree), on("routing provide", "add", "dag import", "pin add", "pin update")},
 		{middleware.OnTree(routing.FailWithRouters), on("routing findprovs", "routing findpeer", "routing get", "name resolve", "name get")},
 		{middleware.OnTree(name.WarnOfRouters), namingCommands},
-
-		{middleware.OnNode(name.Supersede), on("name publish")},
 
 		// Herald's provider.
 		{provide.PinsFirst, on("block put", "dag put")},

@@ -24,24 +24,25 @@ import (
 	"go.uber.org/fx"
 
 	"herald/configschema"
+	"herald/plugin/internal/lookups"
 	"herald/plugin/internal/online"
 	"herald/plugin/internal/stockcount"
-	"herald/provider"
+	"herald/provider/kad"
 	"herald/routers"
 )
 
 // NodeParts are the parts of a node that its republisher uses.
 type NodeParts struct {
 	fx.In
-	Node         *online.Node
-	Destinations online.Destinations
-	Tap          *Tap
-	System       namesys.NameSystem
-	Validator    record.Validator
-	Routers      []libp2p.Router `group:"routers"`
-	Client       routing.Routing `optional:"true" name:"dhtc"`
-	Self         crypto.PrivKey  `optional:"true"`
-	Tree         *routers.Tree   `optional:"true"`
+	Node      *online.Node
+	DHTs      *lookups.DHTs
+	Tap       *Tap
+	System    namesys.NameSystem
+	Validator record.Validator
+	Routers   []libp2p.Router `group:"routers"`
+	Client    routing.Routing `optional:"true" name:"dhtc"`
+	Self      crypto.PrivKey  `optional:"true"`
+	Tree      *routers.Tree   `optional:"true"`
 }
 
 // ForNode returns the republisher of an online node.
@@ -85,9 +86,10 @@ func (in NodeParts) outlets() (outlets []Outlet) {
 	return outlets
 }
 
-// valueKeeper is a DHT router with a record store of its own. Only it may choose
-// where the node's copy goes: Kubo's store is the one that an Amino router serves.
-type valueKeeper interface {
+// mappedDHT is a router of type dht. Only it may choose where the node's copy of
+// a record goes: Kubo's store is the one that an Amino router serves.
+type mappedDHT interface {
+	Mapped() *kad.DHT
 	StoreValue(ctx context.Context, key string, value []byte, options ...routing.Option) error
 }
 
@@ -101,14 +103,18 @@ func (in NodeParts) treeOutlets() (outlets []Outlet, local []Store) {
 			continue
 		}
 		d := dhts[i]
-		if outlet.Kind, outlet.Ready = KindDHT, hasPeers(d.Standard); d.Sweep != nil && in.Node.BatchIPNS {
+		outlet.Kind, outlet.Ready = KindDHT, hasPeers(d.Standard)
+		own, mapped := d.Router.(mappedDHT)
+		if mapped && in.Node.BatchIPNS {
+			outlet = ToDHT(d.Name, own.Mapped())
+		} else if d.Sweep != nil && in.Node.BatchIPNS {
 			outlet = ToDHT(d.Name, d.Sweep)
 		}
 		if store.Put == nil {
 			outlet.Put = nil
-		} else if keeper, ok := d.Router.(valueKeeper); ok {
+		} else if mapped {
 			local = append(local, Store{
-				Put: func(ctx context.Context, key string, value []byte) error { return keeper.StoreValue(ctx, key, value) },
+				Put: func(ctx context.Context, key string, value []byte) error { return own.StoreValue(ctx, key, value) },
 				Get: func(ctx context.Context, key string) ([]byte, error) {
 					return d.Router.GetValue(ctx, key, routing.Offline)
 				},
@@ -134,7 +140,7 @@ func hasPeers(d *dht.IpfsDHT) func() error {
 // is no substitute for a mandatory WAN, for which the names go on waiting.
 func (in NodeParts) dualOutlets() []Outlet {
 	n := in.Node
-	wan, lan := in.half(online.WAN, n.Dual.WAN), in.half(online.LAN, n.Dual.LAN)
+	wan, lan := in.half(online.WAN, in.DHTs.WAN, n.Dual.WAN), in.half(online.LAN, in.DHTs.LAN, n.Dual.LAN)
 	outlets := []Outlet{Either("dht", KindDHT, func() Outlet {
 		if n.WANIsMandatory() {
 			return wan
@@ -147,12 +153,10 @@ func (in NodeParts) dualOutlets() []Outlet {
 	return outlets
 }
 
-// half goes by region where the provider sweeps, and else with a look-up for each name.
-func (in NodeParts) half(name string, standard *dht.IpfsDHT) Outlet {
-	if i := slices.IndexFunc(in.Destinations, func(d provider.Destination) bool { return d.Name == name }); i >= 0 && in.Node.BatchIPNS {
-		if swept, ok := in.Destinations[i].Target.(DHT); ok {
-			return ToDHT(name, swept)
-		}
+// half goes by region, or without BatchIPNS with a look-up for each name, as Kubo would.
+func (in NodeParts) half(name string, mapped *kad.DHT, standard *dht.IpfsDHT) Outlet {
+	if mapped != nil && in.Node.BatchIPNS {
+		return ToDHT(name, mapped)
 	}
 	walking := ToStore(name, KindDHT, StoreOf(standard))
 	walking.Ready = hasPeers(standard)

@@ -30,7 +30,7 @@ type Settings struct {
 	Limits         kad.Limits
 	ConnsPerWorker int
 	SendTimeout    time.Duration
-	// BatchIPNS has IPNS names go to a swept DHT by region, not with a look-up each.
+	// BatchIPNS has IPNS names go to a DHT by region, not with a look-up each.
 	BatchIPNS bool
 	// StockLookups gives kad-dht's look-ups back.
 	StockLookups bool
@@ -57,10 +57,9 @@ func Check(cfg *config.Config) (s Settings, problems configschema.Problems) {
 	if s.Sweep {
 		return s, append(problems, s.fitWorkers(section.DHT)...)
 	}
-	s.BatchIPNS = false
 	for _, name := range given {
-		// Look-ups keep to the limits too.
-		if name != "BatchIPNS" && (!s.StockLookups || !strings.HasPrefix(name, "Max")) {
+		// Look-ups and batches of names keep to the limits too.
+		if !s.StockLookups || s.BatchIPNS || !strings.HasPrefix(name, "Max") {
 			continue
 		}
 		problems = append(problems, configschema.Problem{

@@ -43,7 +43,5 @@ func ReadBeforePublishing(c middleware.Call) error {
 	if len(dhts) == 0 {
 		return c.Next()
 	}
-	return c.NextWith(func(view *core.IpfsNode) {
-		view.Namesys = lookups.ReadingFirst{NameSystem: view.Namesys, Records: view.Repo.Datastore(), DHTs: dhts}
-	})
+	return c.NextWithNames(lookups.ReadingFirst{NameSystem: c.Node.Namesys, Records: c.Node.Repo.Datastore(), DHTs: dhts})
 }
