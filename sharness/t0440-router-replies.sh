@@ -9,6 +9,7 @@ test_description="Whatever works with a router on stock works"
 static_router() { jq -n --arg id "$(on source peer_id)" --arg address "$1" '{Type: "static", Parameters: {Providers: [{ID: $id, Addrs: [$address]}]}}'; }
 
 lan_router() { route_all lan && add_router lan '{"Type": "dht"}'; }
+says() { "${@:2}" | tr -s "\n " " " | grep -q "$1"; }
 finds() { test "$(ipfs routing findprovs "$1")" = "$2"; }
 
 test_expect_success "200 with no body is a receipt" '
@@ -34,6 +35,14 @@ test_expect_success "under the legacy provider, a refused key costs no other" '
 	use_node source && kill_daemon && edit_config ".Provide.DHT.SweepEnabled = false" &&
 	behave index "status=451&refuse=$root" && reset_router index && launch_daemon && ipfs routing reprovide &&
 	tail -n +2 keys >others && router_has index others && kill_daemon
+'
+
+test_expect_success "a 400 to the first key is taken for an unknown path, and a later one for that key alone" '
+	init_node picky && route_all index && add_router index "$(http_router index)" && behave index "status=400&only=PUT" &&
+	launch_daemon && add_blocks 1 first >/dev/null && wait_for says "does not take announcements" ipfs provide stat && kill_daemon &&
+	refused=$(add_blocks 1 refused --only-hash) && behave index "status=400&refuse=$refused" && launch_daemon &&
+	ipfs provide wait --timeout 60s && add_blocks 1 refused && dag_cids "$(add_blocks 300 after)" >keys &&
+	wait_for router_has index keys && wait_for says refused ipfs provide status "$refused" && kill_daemon
 '
 
 test_expect_success "two nodes with a LAN dht router and no Mode serve each other" '

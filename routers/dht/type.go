@@ -6,6 +6,7 @@ import (
 
 	"herald/configschema"
 	"herald/provider"
+	"herald/provider/kad"
 	"herald/routers"
 )
 

@@ -81,7 +81,7 @@ func TestAllProblemsAreListed(t *testing.T) {
 }
 
 func TestLegacyProviderHasNoDedicatedWorkers(t *testing.T) {
-	s, problems := Check(configOf(t, `{"DHT":{"SweepEnabled":false,"MaxWorkers":1}}`, `{"MaxDialsPerSecond":5,"StockLookups":true}`))
+	s, problems := Check(configOf(t, `{"DHT":{"SweepEnabled":false,"MaxWorkers":1}}`, `{"MaxDialsPerSecond":5,"StockLookups":true,"BatchIPNS":false}`))
 	require.NoError(t, problems.Err())
 	require.True(t, s.Enabled)
 	require.False(t, s.Sweep)
