@@ -122,6 +122,17 @@ type Verifier interface {
 	Verify(ctx context.Context, key multihash.Multihash) (holders, asked int, err error)
 }
 
+// Verification is what the places that should hold a record say of it.
+type Verification struct {
+	// Unknown counts those of the asked whose answers cannot show whether they do.
+	Holders, Asked, Unknown int
+}
+
+// Inspector is a Verifier that also counts the places that cannot tell.
+type Inspector interface {
+	Inspect(ctx context.Context, key multihash.Multihash) (Verification, error)
+}
+
 // Network is a Target that spreads records over many servers.
 type Network interface {
 	Target

@@ -37,10 +37,7 @@ func (c *Config) closerPeers(from peer.ID, target keyspace.Position, named []*pb
 		}
 	}
 	for _, info := range withoutCrowdedGroups(infos, c.MaxPeersPerIPGroup) {
-		// The short addresses are plain TCP and QUIC, which every node can dial.
-		addrs := packAddrs(info.Addrs)
-		slices.SortStableFunc(addrs, func(a, b string) int { return len(a) - len(b) })
-		t.Contacts = append(t.Contacts, peermap.Contact{ID: info.ID, Addrs: addrs})
+		t.Contacts = append(t.Contacts, peermap.Contact{ID: info.ID, Addrs: c.Dialer.rankAddrs(info.Addrs)})
 	}
 	return t
 }

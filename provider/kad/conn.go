@@ -4,19 +4,16 @@ import (
 	"bufio"
 	"bytes"
 	"context"
-	"crypto/sha256"
 	"errors"
-	"fmt"
-	"net"
 	"time"
 
 	pool "github.com/libp2p/go-buffer-pool"
 	pb "github.com/libp2p/go-libp2p-kad-dht/pb"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/multiformats/go-multihash"
 
 	"herald/provider/internal/keyspace"
+	"herald/provider/kad/internal/peermap"
 	"herald/provider/kad/internal/sender"
 	"herald/provider/kad/internal/wire"
 )
@@ -35,16 +32,16 @@ const (
 // last confirms all before it.
 type conn struct {
 	network *hostNetwork
-	lease   *lease
+	end     func()
+	addr    string
 	server  peer.ID
-	dialect dialect
 	urgent  bool
 
 	stream   network.Stream
 	reader   *bufio.Reader
 	lastUsed time.Time
-	// introduced is set once the server has all of the node's addresses.
-	introduced bool
+	// introduced names the addresses of this node that the server has been given.
+	introduced string
 }
 
 // window is a request as it goes on the wire.
@@ -53,7 +50,10 @@ type window struct {
 	taken  int
 	// refusable is set if a reset would be about this one key, not the server.
 	refusable bool
-	expect    []wire.Expectation
+	// triesPing and triesListing are set if the replies show those traits.
+	triesPing, triesListing bool
+	addrs                   string
+	expect                  []wire.Expectation
 }
 
 func (c *conn) Exchange(ctx context.Context, request sender.Request) (sender.Reply, error) {
@@ -78,18 +78,17 @@ func (c *conn) Exchange(ctx context.Context, request sender.Request) (sender.Rep
 
 	began := time.Now()
 	replies, err := c.roundTrip(ctx, w, began.Add(request.Timeout))
-	reply := sender.Reply{Taken: w.taken, Took: time.Since(began)}
+	reply := sender.Reply{Taken: w.taken, Addrs: w.addrs, Took: time.Since(began)}
 	if err != nil {
 		c.dropStream()
-		if err = classify(err); !w.refusable || !errors.Is(err, sender.ErrReset) || ctx.Err() != nil {
-			return sender.Reply{}, err
-		}
-		// Only a server that still answers has refused the key rather than failed.
-		reply, err = c.Exchange(ctx, sender.Request{Find: request.Find, Timeout: request.Timeout})
-		reply.Taken, reply.Absent, reply.Took = w.taken, true, time.Since(began)
+		reply, err = c.diagnose(ctx, request, w, classify(err))
+		reply.Took = time.Since(began)
 		return reply, err
 	}
-	c.introduced = c.introduced || len(request.Announce) > 0
+	if w.addrs != "" {
+		c.introduced = w.addrs
+	}
+	reply.Traits = w.traits(replies)
 	reply.Absent = request.Check != nil && !replies[0].HasProvider || request.Put != nil && !bytes.Equal(replies[0].Value, request.Value)
 	if request.Get != nil && len(replies[0].Value) > 0 {
 		request.Found(replies[0].Value)
@@ -101,12 +100,50 @@ func (c *conn) Exchange(ctx context.Context, request sender.Request) (sender.Rep
 	return reply, nil
 }
 
+// diagnose tells a server that turns down one message from one that has failed.
+// For a window of provider records, the session does that.
+func (c *conn) diagnose(ctx context.Context, request sender.Request, w window, err error) (sender.Reply, error) {
+	turnedDown := errors.Is(err, sender.ErrReset) || w.triesPing && errors.Is(err, sender.ErrReply)
+	if !turnedDown || len(request.Announce) > 0 || ctx.Err() != nil {
+		return sender.Reply{}, err
+	}
+	switch {
+	case w.triesPing:
+		request.Traits = &peermap.Traits{Pings: peermap.No}
+		reply, err := c.Exchange(ctx, request)
+		if reply.Taken == 0 { // or else the key may have been the cause
+			reply.Traits.Pings = peermap.No
+		}
+		return reply, err
+	case w.refusable:
+		reply, err := c.Exchange(ctx, sender.Request{Find: request.Find, Timeout: request.Timeout})
+		reply.Taken, reply.Absent = w.taken, true
+		return reply, err
+	}
+	return sender.Reply{}, err
+}
+
+func (w window) traits(replies []wire.Reply) (traits peermap.Traits) {
+	if w.triesPing {
+		traits.Pings = peermap.Yes
+	}
+	if replies[0].HasProvider {
+		traits.Lists = peermap.Yes
+	} else if w.triesListing {
+		traits.Lists = peermap.No
+	}
+	return traits
+}
+
 func (c *conn) compose(frames []byte, request sender.Request) (w window, err error) {
 	config := &c.network.config
 	w.frames = frames
+	known := request.Traits
+	w.triesPing = known != nil && known.Pings == peermap.Unknown && c.network.mayPing(c.server)
+	pings := w.triesPing || known != nil && known.Pings == peermap.Yes
 	ask := func(kind pb.Message_MessageType, key, value []byte) {
 		expect := wire.Expectation{Type: kind, Echoes: len(request.Announce)}
-		if request.Check != nil {
+		if request.Check != nil || w.triesListing {
 			expect.Provider = []byte(config.Dialer.host.ID())
 		} else if kind == pb.Message_GET_PROVIDERS {
 			expect.Providers = maxProvidersRead
@@ -121,7 +158,10 @@ func (c *conn) compose(frames []byte, request sender.Request) (w window, err err
 	}
 	switch {
 	case len(request.Announce) > 0:
-		err = c.composeRecords(&w, request.Announce)
+		err = c.composeRecords(&w, request.Announce, pings)
+		if w.triesListing = !pings && known != nil && known.Lists == peermap.Unknown; w.triesListing {
+			ask(pb.Message_GET_PROVIDERS, request.Announce[0].Hash, nil)
+		}
 	case request.Put != nil:
 		w.taken, w.refusable = 1, true
 		ask(pb.Message_PUT_VALUE, request.Put, request.Value)
@@ -129,14 +169,17 @@ func (c *conn) compose(frames []byte, request sender.Request) (w window, err err
 		w.taken, w.refusable = 1, true
 		ask(pb.Message_GET_VALUE, request.Get, nil)
 	case request.Check != nil:
-		w.taken = 1
+		w.taken, w.refusable = 1, true
 		ask(pb.Message_GET_PROVIDERS, request.Check, nil)
+	}
+	if w.triesPing {
+		ask(pb.Message_PING, nil, nil)
 	}
 	switch {
 	case request.Find != nil:
 		ask(questions[request.Want], request.Find.Hash, nil)
 	case len(w.expect) > 0:
-	case c.dialect == unknownDialect:
+	case !pings:
 		ask(pb.Message_FIND_NODE, []byte(c.server), nil)
 	default:
 		ask(pb.Message_PING, nil, nil)
@@ -144,34 +187,31 @@ func (c *conn) compose(frames []byte, request sender.Request) (w window, err err
 	return w, err
 }
 
-func (c *conn) composeRecords(w *window, keys []keyspace.Key) error {
-	full, short, err := c.network.templates()
+// composeRecords gives a server that keeps addresses per peer all of them once in
+// a visit, and then only the shortest.
+func (c *conn) composeRecords(w *window, keys []keyspace.Key, perPeer bool) error {
+	templates, err := c.network.templates(templateLife)
 	if err != nil {
 		return err
 	}
+	w.addrs = templates.name
 	limit := c.network.config.Dialer.windowBytes
 	for i, key := range keys {
-		// JS servers may abort on other hashes, so those go alone.
-		odd := c.dialect == jsDialect && !isSHA256(key.Hash)
-		if i > 0 && (odd || w.refusable || len(w.frames) >= limit) {
+		if i > 0 && len(w.frames) >= limit {
 			break
 		}
-		template := short
-		if c.dialect == unknownDialect || i == 0 && !c.introduced {
-			template = full
+		template := templates.short
+		if !perPeer || i == 0 && c.introduced != templates.name {
+			template = templates.full
 		}
-		w.frames, w.taken, w.refusable = template.Append(w.frames, key.Hash), i+1, odd
+		w.frames, w.taken = template.Append(w.frames, key.Hash), i+1
 	}
 	return nil
 }
 
-func isSHA256(key []byte) bool {
-	return len(key) == 2+sha256.Size && key[0] == multihash.SHA2_256 && key[1] == sha256.Size
-}
-
 func (c *conn) roundTrip(ctx context.Context, w window, deadline time.Time) ([]wire.Reply, error) {
 	if time.Since(c.lastUsed) > streamIdle {
-		c.closeStream()
+		c.dropStream()
 	}
 	if c.stream == nil {
 		opening, cancel := context.WithDeadline(network.WithNoDial(ctx, "dials are budgeted"), deadline)
@@ -208,20 +248,9 @@ func (c *conn) roundTrip(ctx context.Context, w window, deadline time.Time) ([]w
 	return replies, nil
 }
 
-func classify(err error) error {
-	cause := sender.ErrReset
-	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() {
-		cause = sender.ErrTimeout
-	}
-	if errors.Is(err, wire.ErrMalformed) {
-		cause = sender.ErrReply
-	} else if errors.Is(err, network.ErrResourceLimitExceeded) {
-		cause = sender.ErrLocal
-	}
-	return fmt.Errorf("%w: %w", cause, err)
-}
-
-// Ending a stream can block on a stalled connection, so it is not waited for.
+// dropStream ends the stream by a reset, which loses nothing after a receipt. Older
+// Rust servers miss a plain close, and run out of streams. It can block on a stalled
+// connection, so it is not waited for.
 func (c *conn) dropStream() {
 	if stream := c.stream; stream != nil {
 		c.stream = nil
@@ -229,16 +258,12 @@ func (c *conn) dropStream() {
 	}
 }
 
-func (c *conn) closeStream() {
-	if stream := c.stream; stream != nil {
-		c.stream = nil
-		go func() { _ = stream.Close() }()
-	}
-}
-
-func (c *conn) Addr() string { return c.lease.addr }
+func (c *conn) Addr() string { return c.addr }
 
 func (c *conn) Close() {
-	c.closeStream()
-	c.lease.release()
+	c.dropStream()
+	if c.end != nil {
+		c.end()
+		c.end = nil
+	}
 }

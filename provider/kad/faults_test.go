@@ -6,8 +6,6 @@ import (
 	"encoding/binary"
 	"io"
 	"math/rand/v2"
-	"slices"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -191,75 +189,6 @@ func TestNoReceiptMeansNotProvided(t *testing.T) {
 	refusing.Store(false)
 	n.wait(t)
 	require.InDelta(t, 1, swarm.Placement(n.id, keys).Coverage, 0)
-}
-
-// wireLog is what one server read.
-type wireLog struct {
-	mu       sync.Mutex
-	requests []*pb.Message
-}
-
-func (w *wireLog) note(request *pb.Message) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.requests = append(w.requests, request)
-}
-
-// take returns the addresses in each record, and the number of pings.
-func (w *wireLog) take() (addrs [][]multiaddr.Multiaddr, pings int) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	for _, request := range w.requests {
-		if request.GetType() == pb.Message_ADD_PROVIDER {
-			addrs = append(addrs, request.GetProviderPeers()[0].Addresses())
-		} else if request.GetType() == pb.Message_PING {
-			pings++
-		}
-	}
-	w.requests = nil
-	return addrs, pings
-}
-
-func TestRecordsSuitTheServersSoftware(t *testing.T) {
-	addrs := []multiaddr.Multiaddr{multiaddr.StringCast("/ip4/127.0.0.1/udp/1/quic-v1"), multiaddr.StringCast("/ip4/127.0.0.1/tcp/1")}
-	odd, err := multihash.Sum([]byte("odd"), multihash.SHA2_512, -1)
-	require.NoError(t, err)
-	for _, agent := range []string{"kubo/0.43.1", "js-libp2p/2.8.0", "rust-libp2p/0.55.0"} {
-		t.Run(agent, func(t *testing.T) {
-			swarm, log := testswarm.New(t, testswarm.Config{Servers: 1, UserAgent: agent}), &wireLog{}
-			client := swarm.NewClient(t, noRefresh...)
-			swarm.Intercept(0, eavesdrop(func(_ network.Stream, request *pb.Message) bool {
-				log.note(request)
-				return agent[0] != 'j' || string(request.GetKey()) != string(odd) || request.GetType() != pb.Message_ADD_PROVIDER
-			}))
-			var announced atomic.Pointer[[]multiaddr.Multiaddr]
-			announced.Store(&addrs)
-			n := startNode(t, client, func(s *setup) { s.dht.Addrs = func() []multiaddr.Multiaddr { return *announced.Load() } })
-			keys := makeKeys(t, 0, 800)
-			n.provide(t, append(keys, odd))
-
-			require.InDelta(t, 1, swarm.Placement(n.id, keys).Coverage, 0)
-			records, pings := log.take()
-			require.Equal(t, addrs, records[0])
-			full := len(slices.DeleteFunc(records, func(a []multiaddr.Multiaddr) bool { return len(a) == 1 }))
-			if agent[0] == 'r' {
-				require.Equal(t, len(keys)+1, full)
-				require.Zero(t, pings)
-			} else {
-				require.Less(t, full, len(keys)/10)
-				require.Positive(t, pings)
-			}
-			require.Equal(t, agent[0] == 'j', len(swarm.Receipts(n.id, odd)) == 0)
-
-			moved := []multiaddr.Multiaddr{multiaddr.StringCast("/ip4/127.0.0.2/tcp/2")}
-			announced.Store(&moved)
-			eventually(t, "records carry the new address", func() bool {
-				n.provide(t, keys[:1])
-				records, _ := log.take()
-				return records[0][0].Equal(moved[0])
-			})
-		})
-	}
 }
 
 func TestCloserPeersPassTheFilters(t *testing.T) {

@@ -14,7 +14,6 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 	dht "github.com/libp2p/go-libp2p-kad-dht"
 	"github.com/libp2p/go-libp2p-kad-dht/amino"
-	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/multiformats/go-multiaddr"
@@ -99,16 +98,21 @@ func New(ctx context.Context, config Config) (*DHT, error) {
 	case config.Replication < 1 || config.ConnsPerWorker < 1 || config.SendTimeout <= 0:
 		return nil, errors.New("a DHT destination's replication, connections per worker and send timeout must be positive")
 	}
+	config.Dialer.poolHost.dhts.Store(config.Protocol, true)
+	servers := &hostNetwork{config: config}
 	d := &DHT{config: config, sender: sender.New(sender.Config{
-		Network:       &hostNetwork{config: config},
-		Self:          config.Dialer.host.ID(),
-		Replication:   config.Replication,
-		Interval:      config.Interval,
-		ConnsPerBatch: config.ConnsPerWorker,
-		SendTimeout:   config.SendTimeout,
-		MaxPerGroup:   config.MaxPeersPerIPGroup,
-		GroupOf:       packedIPGroup,
-		Connected:     func(id peer.ID) bool { return config.Dialer.host.Network().Connectedness(id) == network.Connected },
+		Network:        servers,
+		Self:           config.Dialer.host.ID(),
+		Replication:    config.Replication,
+		Interval:       config.Interval,
+		ConnsPerBatch:  config.ConnsPerWorker,
+		SendTimeout:    config.SendTimeout,
+		MaxPerGroup:    config.MaxPeersPerIPGroup,
+		GroupOf:        packedIPGroup,
+		Connected:      config.Dialer.poolHost.Connected,
+		Addrs:          servers.addrsName,
+		Connections:    config.Dialer.budget.Connections,
+		DialsPerSecond: config.Dialer.budget.DialsPerSecond,
 	})}
 	if err := d.loadMap(ctx); err != nil {
 		return nil, fmt.Errorf("reading the peer map of %s: %w", config.Protocol, err)
@@ -148,7 +152,7 @@ func (d *DHT) Close() error { return d.close() }
 func (d *DHT) Destinations(name string, mandatory func() bool) []provider.Destination {
 	id := string(d.config.Protocol)
 	return []provider.Destination{
-		{Name: name, ID: id, Target: d, Mandatory: mandatory, Upkeep: d.sender.DialOutage},
+		{Name: name, ID: id, Target: d, Mandatory: mandatory, Upkeep: d.sender.DialOutage, Addrs: d.config.Addrs},
 		{Name: name + " (own records)", ID: id + " self", Target: loneServer{d, mandatory}, Hidden: true},
 	}
 }
@@ -169,10 +173,7 @@ func (d *DHT) Ready() error {
 // Deliver implements provider.Target.
 func (d *DHT) Deliver(ctx context.Context, batch provider.Batch) (provider.Receipt, error) {
 	receipt, err := d.sender.Deliver(ctx, batch)
-	if err == nil && receipt.Holders == 0 {
-		log.Errorf("every server of %s refused a key that is not a sha2-256 hash, so it cannot be found there", d.config.Protocol)
-	}
-	if err == nil && d.serving() {
+	if receipt.Records > 0 && d.serving() {
 		// The receipts stand, so a failure here is no reason to send all again.
 		if err := d.storeLocal(ctx, d.sender.OwnShare(batch.Keys)); err != nil && ctx.Err() == nil {
 			log.Warnf("storing the node's own records: %v", err)
@@ -183,6 +184,12 @@ func (d *DHT) Deliver(ctx context.Context, batch provider.Batch) (provider.Recei
 
 // Verify implements provider.Verifier.
 func (d *DHT) Verify(ctx context.Context, key multihash.Multihash) (holders, asked int, err error) {
+	v, err := d.Inspect(ctx, key)
+	return v.Holders, v.Asked, err
+}
+
+// Inspect implements provider.Inspector.
+func (d *DHT) Inspect(ctx context.Context, key multihash.Multihash) (provider.Verification, error) {
 	return d.sender.Verify(ctx, key)
 }
 
@@ -190,6 +197,7 @@ func (d *DHT) Verify(ctx context.Context, key multihash.Multihash) (holders, ask
 func (d *DHT) Survey() provider.Survey {
 	survey := d.sender.Survey()
 	survey.RecordLifetime, survey.Bottleneck = d.config.RecordLifetime, d.config.Dialer.bottleneck()
+	survey.Limit = d.config.Dialer.pool.Limit()
 	return survey
 }
 

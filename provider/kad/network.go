@@ -2,6 +2,7 @@ package kad
 
 import (
 	"context"
+	"crypto/sha256"
 	"fmt"
 	"slices"
 	"strings"
@@ -19,13 +20,19 @@ import (
 // templateLife is how soon records carry a changed address.
 const templateLife = 100 * time.Millisecond
 
+// templates are the records of one set of addresses, which name identifies.
+type templates struct {
+	full, short wire.Template
+	name        string
+}
+
 // hostNetwork is a sender.Network on a libp2p host.
 type hostNetwork struct {
 	config Config
 
-	mu          sync.Mutex
-	full, short wire.Template
-	made        time.Time
+	mu      sync.Mutex
+	current templates
+	made    time.Time
 }
 
 func (n *hostNetwork) Seeds() []sender.Seed {
@@ -36,7 +43,9 @@ func (n *hostNetwork) Seeds() []sender.Seed {
 		seeds[i] = sender.Seed{
 			ID:        id,
 			Connected: h.Network().Connectedness(id) == network.Connected,
-			Addrs:     func() []string { return packAddrs(slices.DeleteFunc(h.Peerstore().Addrs(id), isRelayed)) },
+			Addrs: func() []string {
+				return n.config.Dialer.rankAddrs(slices.DeleteFunc(h.Peerstore().Addrs(id), isRelayed))
+			},
 		}
 	}
 	return seeds
@@ -44,53 +53,54 @@ func (n *hostNetwork) Seeds() []sender.Seed {
 
 func (n *hostNetwork) Open(ctx context.Context, server peermap.Contact, options sender.OpenOptions) (sender.Conn, error) {
 	dialer := n.config.Dialer
-	lease, err := dialer.lease(ctx, server, options)
+	end, err := dialer.acquire(ctx, server, options)
 	if err != nil {
 		return nil, err
 	}
 	// A server may have been named at one address and reached at another.
 	if allowed := n.config.QueryFilter; allowed != nil && !allowed(dialer.host.Peerstore().PeerInfo(server.ID)) {
-		lease.release()
+		end()
 		return nil, fmt.Errorf("%w: the query filter refuses %s", sender.ErrDial, server.ID)
 	}
-	return &conn{network: n, lease: lease, server: server.ID, urgent: options.Urgent, dialect: n.dialectOf(server.ID)}, nil
+	return &conn{network: n, end: end, server: server.ID, addr: dialer.poolHost.dialedAddr(server.ID), urgent: options.Urgent}, nil
 }
 
-func (n *hostNetwork) templates() (full, short wire.Template, err error) {
+func (n *hostNetwork) templates(maxAge time.Duration) (templates, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if time.Since(n.made) > templateLife {
-		addrs := n.config.Addrs()
-		if len(addrs) == 0 {
-			return nil, nil, fmt.Errorf("%w: %w", sender.ErrLocal, errNoAddress)
-		}
-		if n.full, n.short, err = wire.NewTemplates(n.config.Dialer.host.ID(), addrs); err != nil {
-			return nil, nil, fmt.Errorf("%w: %w", sender.ErrLocal, err)
-		}
-		n.made = time.Now()
+	if time.Since(n.made) < maxAge {
+		return n.current, nil
 	}
-	return n.full, n.short, nil
+	addrs := n.config.Addrs()
+	if len(addrs) == 0 {
+		return templates{}, fmt.Errorf("%w: %w", sender.ErrLocal, errNoAddress)
+	}
+	full, short, err := wire.NewTemplates(n.config.Dialer.host.ID(), addrs)
+	if err != nil {
+		return templates{}, fmt.Errorf("%w: %w", sender.ErrLocal, err)
+	}
+	sum := sha256.Sum256([]byte(strings.Join(slices.Sorted(slices.Values(packAddrs(addrs))), "\x00")))
+	n.current, n.made = templates{full, short, string(sum[:])}, time.Now()
+	return n.current, nil
 }
 
-// dialect is the family of a server's software, as far as it says.
-type dialect int
+// addrsName implements sender.Config.Addrs. With no address it returns a name that
+// no server has confirmed.
+func (n *hostNetwork) addrsName() string {
+	current, err := n.templates(0)
+	if err != nil {
+		return "none"
+	}
+	return current.name
+}
 
-const (
-	// An unknown server is treated as Rust: it keeps addresses per record, and
-	// closes the stream on PING.
-	unknownDialect dialect = iota
-	goDialect
-	jsDialect
-)
-
-func (n *hostNetwork) dialectOf(id peer.ID) dialect {
+// mayPing reports whether a server claims software that answers PING and keeps
+// addresses per peer. Applications set their own user agents, so the claim only
+// decides whether that is tried. Rust servers log a warning for each try.
+func (n *hostNetwork) mayPing(id peer.ID) bool {
 	stored, _ := n.config.Dialer.host.Peerstore().Get(id, "AgentVersion")
 	agent, _ := stored.(string)
-	switch {
-	case strings.HasPrefix(agent, "kubo/"), strings.HasPrefix(agent, "go-ipfs/"), strings.Contains(agent, "go-libp2p"):
-		return goDialect
-	case strings.HasPrefix(agent, "helia/"), strings.Contains(agent, "js-libp2p"):
-		return jsDialect
-	}
-	return unknownDialect
+	return slices.ContainsFunc([]string{"kubo/", "go-ipfs/", "go-libp2p", "helia/", "js-libp2p"}, func(name string) bool {
+		return strings.Contains(agent, name)
+	})
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p"
 	dht "github.com/libp2p/go-libp2p-kad-dht"
+	"github.com/libp2p/go-libp2p/core/connmgr"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
@@ -34,7 +35,20 @@ func New(t testing.TB, config Config) *Swarm {
 // test. It listens on loopback and has up to three live servers in its table.
 func (s *Swarm) NewClient(t testing.TB, options ...dht.Option) *dht.IpfsDHT {
 	t.Helper()
-	client, err := s.startClient(t.Context(), options...)
+	return s.NewLimitedClient(t, Limits{}, options...)
+}
+
+// Limits are the managers of a host. Nil means no resource limits, and libp2p's
+// default connection manager.
+type Limits struct {
+	Resources   network.ResourceManager
+	Connections connmgr.ConnManager
+}
+
+// NewLimitedClient is NewClient on a host with limits.
+func (s *Swarm) NewLimitedClient(t testing.TB, limits Limits, options ...dht.Option) *dht.IpfsDHT {
+	t.Helper()
+	client, err := s.startClient(t.Context(), limits, options...)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -46,12 +60,16 @@ func (s *Swarm) NewClient(t testing.TB, options ...dht.Option) *dht.IpfsDHT {
 	return client
 }
 
-func (s *Swarm) startClient(ctx context.Context, options ...dht.Option) (*dht.IpfsDHT, error) {
+func (s *Swarm) startClient(ctx context.Context, limits Limits, options ...dht.Option) (*dht.IpfsDHT, error) {
+	if limits.Resources == nil {
+		limits.Resources = &network.NullResourceManager{}
+	}
 	h, err := libp2p.New(
 		libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"),
 		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
 		libp2p.PrivateNetwork(s.config.PSK),
-		libp2p.ResourceManager(&network.NullResourceManager{}),
+		libp2p.ResourceManager(limits.Resources),
+		libp2p.ConnectionManager(limits.Connections),
 		libp2p.DisableRelay(),
 		libp2p.DisableMetrics(),
 	)
@@ -81,7 +99,7 @@ func closeClient(client *dht.IpfsDHT) error {
 
 // FindProviders looks key up through a new, unmodified kad-dht client.
 func (s *Swarm) FindProviders(ctx context.Context, key multihash.Multihash) ([]peer.AddrInfo, error) {
-	client, err := s.startClient(ctx)
+	client, err := s.startClient(ctx, Limits{})
 	if err != nil {
 		return nil, err
 	}

@@ -20,6 +20,8 @@ const (
 // Tally is what the servers have seen since the last call of Network.Tally.
 type Tally struct {
 	Records, FindNode, Ping, Dials int
+	// Connections counts the dials that reached a server.
+	Connections int
 	// Due is the number of (key, server) pairs that the announcements should
 	// have reached, and Placed the number of those that they did.
 	Due, Placed int

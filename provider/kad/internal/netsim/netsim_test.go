@@ -18,6 +18,7 @@ import (
 	"herald/provider"
 	"herald/provider/internal/keyspace"
 	"herald/provider/kad/internal/netsim"
+	"herald/provider/kad/internal/pool"
 	"herald/provider/kad/internal/sender"
 )
 
@@ -32,9 +33,11 @@ const longestWait = interval + interval/64 + 5*time.Minute
 func run(t *testing.T, config netsim.Config, keys int) (*netsim.Network, *provider.Provider) {
 	t.Helper()
 	network := netsim.New(config)
+	t.Cleanup(network.Close)
 	target := sender.New(sender.Config{
 		Network: network, Self: netsim.Self, Replication: netsim.Replication,
 		Interval: interval, ConnsPerBatch: 20, SendTimeout: 10 * time.Second,
+		Connections: config.Budget.Connections, DialsPerSecond: config.Budget.DialsPerSecond,
 	})
 	settings := provider.DefaultConfig()
 	settings.Datastore = dssync.MutexWrap(datastore.NewMapDatastore())
@@ -265,4 +268,30 @@ func TestTenKeysExploreTenNeighbourhoods(t *testing.T) {
 			time.Sleep(interval + interval/32)
 		}
 	})
+}
+
+func TestABacklogDialsEachServerAboutOnce(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		began := time.Now()
+		config := netsim.Config{Seed: 9, Peers: 1000, Undialable: 0.3, Budget: pool.Config{Connections: 320, DialsPerSecond: 100}}
+		network, p := run(t, config, 100_000)
+		wait(t, p)
+		tally := network.Tally()
+		t.Logf("%s, %d dials, %d connections to %d live servers, %d records, %d requests",
+			time.Since(began), tally.Dials, tally.Connections, network.Live(), tally.Records, tally.FindNode+tally.Ping)
+		require.GreaterOrEqual(t, tally.Placement(), 0.99)
+		require.LessOrEqual(t, float64(tally.Connections), 1.3*float64(network.Live()))
+	})
+}
+
+func TestAHandfulOfConnectionsCarriesEveryKey(t *testing.T) {
+	for _, connections := range []int{1, 4} {
+		virtualtime.Test(t, func(t *testing.T) {
+			began := time.Now()
+			network, p := run(t, netsim.Config{Seed: 10, Peers: 100, Undialable: 0.2, Budget: pool.Config{Connections: connections}}, 500)
+			wait(t, p)
+			t.Logf("%d connections: %s, %d dials", connections, time.Since(began), network.Tally().Dials)
+			require.GreaterOrEqual(t, network.Placement(), 0.99)
+		})
+	}
 }

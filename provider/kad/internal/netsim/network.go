@@ -12,6 +12,7 @@ import (
 	"herald/internal/signal"
 	"herald/provider/internal/keyspace"
 	"herald/provider/kad/internal/peermap"
+	"herald/provider/kad/internal/pool"
 	"herald/provider/kad/internal/sender"
 )
 
@@ -37,12 +38,18 @@ type Network struct {
 	kept   map[*server]bool
 	seeds  []sender.Seed
 	seeded time.Duration
+	// pool is nil without a budget. Its connections are those that are open.
+	pool *pool.Pool
+	open map[peer.ID]bool
 }
 
 // New returns a network whose time starts now.
 func New(config Config) *Network {
 	n := &Network{began: time.Now(), servers: newPopulation(config), byID: map[peer.ID]*server{}, lastUsed: map[*server]time.Duration{}}
 	n.ledger.keys = map[string]*history{}
+	if config.Budget != (pool.Config{}) {
+		n.pool, n.open = pool.New(host{n}, config.Budget), map[peer.ID]bool{}
+	}
 	for _, s := range n.servers {
 		n.byID[s.id] = s
 	}
@@ -100,29 +107,42 @@ func (n *Network) Seeds() []sender.Seed {
 // Open implements sender.Network.
 func (n *Network) Open(ctx context.Context, contact peermap.Contact, options sender.OpenOptions) (sender.Conn, error) {
 	s := n.byID[contact.ID]
+	if n.pool != nil {
+		release, err := n.pool.Acquire(ctx, contact, options)
+		return conn{n, s, release}, err
+	}
 	n.mu.Lock()
 	used, known := n.lastUsed[s]
-	blocked, kept := n.kept != nil, n.kept[s]
+	kept := n.kept[s]
 	n.mu.Unlock()
-	reachable := n.reaches(s)
-	if reachable && (kept || known && n.now()-used < connectionIdle) {
-		return conn{n, s}, nil
+	if n.reaches(s) && (kept || known && n.now()-used < connectionIdle) {
+		return conn{n, s, func() {}}, nil
 	}
+	options.OnDial()
+	return conn{n, s, func() {}}, n.dial(ctx, s, options.DialTimeout)
+}
+
+func (n *Network) dial(ctx context.Context, s *server, timeout time.Duration) error {
+	reachable := n.reaches(s)
 	n.mu.Lock()
 	n.ledger.Dials++
+	reachable = reachable && n.kept == nil && dialRoundTrips*s.roundTrip <= timeout
+	if reachable {
+		n.ledger.Connections++
+	}
 	n.mu.Unlock()
-	options.OnDial()
-	if !reachable || blocked || dialRoundTrips*s.roundTrip > options.DialTimeout {
-		signal.Sleep(ctx, options.DialTimeout)
-		return nil, fmt.Errorf("%w: timed out", sender.ErrDial)
+	if !reachable {
+		signal.Sleep(ctx, timeout)
+		return fmt.Errorf("%w: timed out", sender.ErrDial)
 	}
 	signal.Sleep(ctx, dialRoundTrips*s.roundTrip)
-	return conn{n, s}, ctx.Err()
+	return ctx.Err()
 }
 
 type conn struct {
 	network *Network
 	server  *server
+	release func()
 }
 
 func (c conn) Exchange(ctx context.Context, request sender.Request) (sender.Reply, error) {
@@ -151,7 +171,7 @@ func (c conn) Exchange(ctx context.Context, request sender.Request) (sender.Repl
 }
 
 func (conn) Addr() string { return "address" }
-func (conn) Close()       {}
+func (c conn) Close()     { c.release() }
 
 // Live returns the number of servers that can be reached now.
 func (n *Network) Live() int {

@@ -14,6 +14,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"herald/provider/internal/keyspace"
+	"herald/provider/kad/internal/pool"
 )
 
 // Replication is the bucket size, and the number of servers that should hold a key.
@@ -53,6 +54,8 @@ type Config struct {
 	Within keyspace.Prefix
 	// Tricklers is the number of servers that take a fifth of a second for each record.
 	Tricklers int
+	// Budget, if set, puts the real connection pool between the sender and the servers.
+	Budget pool.Config
 	// Present, if set, gives the time in which the i-th peer runs, from the start.
 	Present func(i int) (from, until time.Duration)
 }

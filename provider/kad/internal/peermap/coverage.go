@@ -64,6 +64,9 @@ func (m *Map) Settle(zone keyspace.Prefix, now time.Time) {
 	node.settledSize = count(within(m.sorted, zone), m.others((*Server).Healthy), maxServers)
 }
 
+// Uncover has every part of the map checked again when it is next used.
+func (m *Map) Uncover() { m.coverage = coverageNode{} }
+
 // Gaps appends the largest subtrees of zone in which the map may lack servers,
 // going by the reports made after since.
 func (m *Map) Gaps(gaps []keyspace.Prefix, zone keyspace.Prefix, since time.Time) []keyspace.Prefix {

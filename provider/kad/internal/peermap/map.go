@@ -200,6 +200,17 @@ func (m *Map) Closest(target keyspace.Position, usable Filter, n int) []*Server 
 	return servers[:min(n, len(servers))]
 }
 
+// Size estimates the number of servers in the network, dead ones included, from
+// how near this node's own neighbours are.
+func (m *Map) Size() int {
+	neighbours := m.Closest(m.self.Position, func(*Server) bool { return true }, m.Replication)
+	if len(neighbours) < m.Replication {
+		return m.Len()
+	}
+	share := float64(neighbours[len(neighbours)-1].Position^m.self.Position) / (1 << 64)
+	return max(m.Len(), int(min(float64(m.Replication)/share, maxServers)))
+}
+
 // Landmark returns a known server in zone, or else the closest to it: its ID
 // is a key that aims there. Living servers come first.
 func (m *Map) Landmark(zone keyspace.Prefix) *Server {

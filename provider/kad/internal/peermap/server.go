@@ -13,8 +13,8 @@ import (
 const (
 	// One reply can give addrsPerReply of a server's maxAddrs, so that it cannot
 	// push out all that others gave.
-	addrsPerReply = 6
-	maxAddrs      = 10
+	addrsPerReply = 10
+	maxAddrs      = 16
 	// maxRevivals is how often a new address gets a dead server another dial.
 	maxRevivals = 2
 	// firstBackoff is short, for servers that restart. It grows fourfold.
@@ -49,6 +49,17 @@ type Server struct {
 	// records that it is sent per receipt.
 	DialTook, ReplyTook time.Duration
 	Window              int
+
+	Traits Traits
+	// KnownAddrs names the set of this node's addresses that it last confirmed.
+	// Readdressing is set while a session takes it the present one.
+	KnownAddrs   string
+	Readdressing bool
+	// TookRecords is set once it has taken a provider record. RefusedRun counts
+	// the usual keys that it has refused since the last, up to LastRefused.
+	TookRecords bool
+	RefusedRun  int
+	LastRefused string
 
 	// silences counts the failures in which it did not answer at all, the last at
 	// silentAt. They are not stored, so a restart gives each server another try.
@@ -101,6 +112,15 @@ func (s *Server) Revive() {
 	s.Revivals++
 }
 
+// ReviveSince revives the servers that have failed since a moment.
+func (m *Map) ReviveSince(since time.Time) {
+	for _, s := range m.sorted {
+		if !s.Healthy() && !s.FailedAt.Before(since) {
+			s.Revive()
+		}
+	}
+}
+
 // BackingOff reports whether a server failed too recently to be tried again.
 func (m *Map) BackingOff(s *Server, now time.Time) bool {
 	return !s.revived && m.resting(s.Failures, s.FailedAt, now)
@@ -137,7 +157,8 @@ func (m *Map) Answered(s *Server, addr string, now time.Time) {
 
 // Failed starts a server's back-off. Visits that fail together count once.
 func (m *Map) Failed(s *Server, now time.Time) {
-	s.refusing = true
+	// It may come back with other software, or without its records.
+	s.refusing, s.Traits, s.KnownAddrs = true, Traits{}, ""
 	if !m.BackingOff(s, now) {
 		s.Failures++
 		s.FailedAt, s.revived, s.referrer = now, false, nil
@@ -155,7 +176,7 @@ func (m *Map) Silent(s *Server, now time.Time) {
 }
 
 // Forgive takes back the failures since a moment at which the fault turns out
-// to have been this node's, and whatever was concluded from them.
+// to have been this node's.
 func (m *Map) Forgive(since time.Time) {
 	for _, s := range m.sorted {
 		if s.Failures > 0 && !s.FailedAt.Before(since) {
@@ -164,5 +185,4 @@ func (m *Map) Forgive(since time.Time) {
 			m.touch(s)
 		}
 	}
-	m.coverage = coverageNode{}
 }

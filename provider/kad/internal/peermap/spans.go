@@ -66,3 +66,35 @@ func (s Spans) Len() (n int) {
 	}
 	return n
 }
+
+// Union returns the indexes of both sets. It may reuse the receiver's memory.
+func (s Spans) Union(other Spans) Spans {
+	for _, span := range other {
+		s = s.Add(span)
+	}
+	return s
+}
+
+// Contains reports whether an index is in the set.
+func (s Spans) Contains(index int) bool {
+	at := sort.Search(len(s), func(i int) bool { return s[i].To > index })
+	return at < len(s) && s[at].From <= index
+}
+
+// Select numbers the indexes from 0, and returns those whose numbers are in ranks.
+func (s Spans) Select(ranks Spans) (selected Spans) {
+	passed := 0
+	for _, rank := range ranks {
+		for rank.From < rank.To {
+			end := passed + s[0].To - s[0].From
+			if rank.From >= end {
+				passed, s = end, s[1:]
+				continue
+			}
+			to := min(rank.To, end)
+			selected = selected.Add(Span{s[0].From + rank.From - passed, s[0].From + to - passed})
+			rank.From = to
+		}
+	}
+	return selected
+}

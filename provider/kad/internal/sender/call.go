@@ -64,7 +64,7 @@ func (c *call) run(ctx context.Context) {
 		// Other failures are about this kind of request, and say nothing of the next.
 		s.silent = append(s.silent, c)
 	}
-	if s.sender.answered.Before(s.began) {
+	if s.sender.health.Answered.Before(s.began) {
 		return
 	}
 	for _, silent := range s.silent {
@@ -127,7 +127,7 @@ func (c *call) open(ctx context.Context) (Conn, error) {
 		sender.timing.dial.add(took)
 		s.DialTook = took
 		sender.pace.dial.add(took)
-		sender.noteDial()
+		sender.noteSuccess(true)
 	}
 	return conn, err
 }
@@ -149,7 +149,7 @@ func (c *Sender) noteAlive(s *peermap.Server, addr string) *peermap.Server {
 func (c *call) noteReply(addr string) {
 	sender := c.search.sender
 	s := sender.noteAlive(c.server, addr)
-	sender.noteAnswer()
+	sender.noteSuccess(false)
 	sender.timing.reply.add(max(c.reply.Took, 1))
 	if named := c.reply.CloserPeers; named != nil {
 		sender.servers.Learn(s, *named, now())

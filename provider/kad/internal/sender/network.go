@@ -32,9 +32,28 @@ type OpenOptions struct {
 	Urgent bool
 	// Keep leaves the connection open until its place is needed, for later look-ups.
 	Keep        bool
+	Batch       BatchRef
 	DialTimeout time.Duration
 	// OnDial is called, before Open returns, if and when the wait for a dial begins.
 	OnDial func()
+}
+
+// BatchRef tells the Network which batch a visit belongs to, so that it can serve
+// the oldest first and hold their connections. The zero value is no batch.
+type BatchRef struct {
+	// Number counts the node's batches, from 1.
+	Number uint64
+	Done   <-chan struct{}
+}
+
+// Ended reports whether the batch will make no more visits.
+func (b BatchRef) Ended() bool {
+	select {
+	case <-b.Done:
+		return true
+	default:
+		return b.Done == nil
+	}
 }
 
 // Conn is one visit to a server. It can be used again after an error.
@@ -59,7 +78,10 @@ type Request struct {
 	// Find asks for the servers closest to a key.
 	Find *keyspace.Key
 	// Want is what else is sought under that key.
-	Want    Want
+	Want Want
+	// Traits are the server's, as far as known. If they are set, the request makes
+	// use of them and may try what is unknown.
+	Traits  *peermap.Traits
 	Timeout time.Duration
 }
 
@@ -78,9 +100,13 @@ const (
 type Reply struct {
 	// Taken is how many of the request's keys it covers, from the first on.
 	Taken int
-	// Absent is set if the server does not hold them: it refused that key in
-	// particular, or Check found no record.
+	// Absent is set if the server does not hold the key: it refused the value, or
+	// Check found no record. A refused provider record shows as ErrReset.
 	Absent bool
+	// Traits are what the exchange has shown.
+	Traits peermap.Traits
+	// Addrs names the addresses that the records carried, as Config.Addrs does.
+	Addrs string
 	// CloserPeers answers Find.
 	CloserPeers *peermap.CloserPeers
 	// Named is all the closer peers, unfiltered. It, Providers and Value answer Want.
@@ -98,6 +124,9 @@ var (
 	ErrReply   = errors.New("reply")
 	// ErrLocal is this node's fault, and is not held against the server.
 	ErrLocal = errors.New("this node")
+	// ErrShortage is a limit of this node, or its closing of the connection. It is
+	// not held against the server either, and the session tries again.
+	ErrShortage = errors.New("a limit of this node")
 
 	errSlow = errors.New("slow")
 )

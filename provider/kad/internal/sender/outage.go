@@ -3,37 +3,69 @@ package sender
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"time"
 
+	"herald/provider/kad/internal/health"
 	"herald/provider/kad/internal/peermap"
 )
 
-const (
-	// outageStreak is how many servers in a row may fail to answer before the
-	// node suspects its own connection.
-	outageStreak = 48
-	// canaries is how many servers of each kind are then tried: connected ones,
-	// and those that answered last.
-	canaries = 3
-	// lapseSpan is the time within which failures of good servers are one event.
-	lapseSpan = time.Minute
+// canaries is how many servers of each kind are tried when the node may be cut
+// off: connected ones, and those that answered last.
+const canaries = 3
+
+var (
+	errCutOff     = errors.New("no DHT server can be reached")
+	errDialOutage = errors.New("no new connection to a DHT server has succeeded lately, so records went to those already connected; " +
+		"unless the others are gone, check the firewall and the router's connection table")
+	errStarved = errors.New("the node has had no room for a new connection lately, so records went to the DHT servers already connected; " +
+		"raise the limits of its resource manager or its open files")
 )
 
-var errCutOff = errors.New("no DHT server can be reached")
+// noteSilence holds a failed dial or a timeout against a server.
+func (c *Sender) noteSilence(s *peermap.Server, err error, began time.Time) {
+	c.health.Fail(health.Failure{Server: s.ID, Began: began, Dial: errors.Is(err, ErrDial), Healthy: s.Healthy(), Proven: !s.Answered.IsZero()})
+	c.servers.Silent(s, now())
+}
 
-// checkOnline makes sure, after an outage or so many failures in a row, that
-// some server answers. If none does, the failures are not held against the others.
-// It also fails if an outage was found since the batch send began.
-func (c *Sender) checkOnline(ctx context.Context, began time.Time, streak int) error {
+// noteSuccess notes a dial or a reply. If that ends an outage, the servers that
+// failed in it get another try, and what was delivered without them goes out again.
+func (c *Sender) noteSuccess(dial bool) (recovered bool) {
+	recovery, recovered := c.health.Succeed(dial, c.servers.Len(), now())
+	if recovered {
+		c.servers.ReviveSince(recovery.Since)
+	}
+	if len(recovery.Misplaced) > 0 {
+		c.servers.Uncover()
+		clear(c.sharedProbes)
+		c.resend = maps.Clone(c.resend) // surveys hold the old one
+		for region := range recovery.Misplaced {
+			c.resend[region] = now()
+		}
+	}
+	return recovered
+}
+
+// forgive takes back the failures since a moment, and what was concluded from them.
+func (c *Sender) forgive(since time.Time) {
+	c.servers.Forgive(since)
+	c.servers.Uncover()
+	clear(c.sharedProbes)
+}
+
+// checkOnline makes sure, after an outage or so many silences in a row, that some
+// server answers. It also fails if an outage was found since began.
+func (c *Sender) checkOnline(ctx context.Context, began time.Time, silences int) error {
+	h := &c.health
 	suspect := func() (bool, error) {
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		if c.cutOff.After(began) && !c.cutOff.After(now()) {
-			c.forgive()
+		if h.CutOff.After(began) && !h.CutOff.After(now()) {
+			c.forgive(h.Answered)
 			return false, errCutOff
 		}
-		return c.unanswered >= streak || c.cutOff.After(c.answered), nil
+		return h.Silences >= silences || h.CutOff.After(h.Answered), nil
 	}
 	if check, err := suspect(); !check {
 		return err
@@ -45,68 +77,20 @@ func (c *Sender) checkOnline(ctx context.Context, began time.Time, streak int) e
 	if check, err := suspect(); !check {
 		return err
 	}
-
+	asked := now()
+	c.pingAny(ctx, c.canaries())
 	c.mu.Lock()
-	lastAnswer := c.answered
-	c.mu.Unlock()
-	online := c.anyAnswers(ctx, c.canaries())
+	defer c.mu.Unlock()
+	if !h.Answered.Before(asked) {
+		h.CutOff = time.Time{}
+		return nil
+	}
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if online || !c.answered.Equal(lastAnswer) {
-		c.answered, c.unanswered, c.cutOff = now(), 0, time.Time{}
-		c.reconsider()
-		return nil
-	}
-	c.cutOff = now()
-	c.forgive()
+	h.Cut(now())
+	c.forgive(h.Answered)
 	return errCutOff
-}
-
-// lapse is a good server's failure to answer a session.
-type lapse struct {
-	server  *peermap.Server
-	began   time.Time
-	revived bool
-}
-
-// reconsider gives good servers that fell silent together another try, once the
-// node's connection is known to work: an outage too short for checkOnline would
-// otherwise put their keys on the next closest for a whole cycle.
-func (c *Sender) reconsider() (revived bool) {
-	at := now()
-	c.lapses = slices.DeleteFunc(c.lapses, func(l lapse) bool { return at.Sub(l.began).Abs() > lapseSpan })
-	if 2*len(c.lapses) < min(c.config.Replication, c.servers.Len()) {
-		return false
-	}
-	for i := range c.lapses {
-		// An answer just after the wait began may be from before the outage.
-		if l := &c.lapses[i]; !l.revived && c.answered.After(l.began.Add(time.Second)) {
-			l.server.Revive()
-			l.revived, revived = true, true
-		}
-	}
-	return revived
-}
-
-// forgive clears the servers that failed since one last answered.
-func (c *Sender) forgive() {
-	c.servers.Forgive(c.answered)
-	c.unanswered = 0
-	clear(c.sharedProbes)
-}
-
-// forgiveIfNoneLeft lets the next attempt try all servers again.
-func (c *Sender) forgiveIfNoneLeft() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	at := now()
-	if c.servers.Count(func(s *peermap.Server) bool { return !c.servers.BackingOff(s, at) }, 1) == 0 {
-		c.servers.Forgive(time.Time{})
-		clear(c.sharedProbes)
-	}
 }
 
 func (c *Sender) canaries() (contacts []peermap.Contact) {
@@ -125,7 +109,34 @@ func (c *Sender) canaries() (contacts []peermap.Contact) {
 	return contacts
 }
 
-func (c *Sender) anyAnswers(ctx context.Context, contacts []peermap.Contact) (answered bool) {
+// DialOutage returns an error while records go to the wrong servers for lack of
+// new connections.
+func (c *Sender) DialOutage() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case !c.health.Misplacing():
+		return nil
+	case c.health.Starved():
+		return errStarved
+	}
+	return errDialOutage
+}
+
+// CheckDialOutage tries the servers that could not be dialed, if there were many
+// in a row. Call it every minute or so.
+func (c *Sender) CheckDialOutage(ctx context.Context) {
+	var contacts []peermap.Contact
+	c.mu.Lock()
+	for _, id := range c.health.Due(now()) {
+		contacts = append(contacts, peermap.Contact{ID: id, Addrs: c.servers.Find(peermap.Contact{ID: id}).Addrs})
+	}
+	c.mu.Unlock()
+	c.pingAny(ctx, contacts)
+}
+
+// pingAny returns when one of the servers has answered, or all have failed.
+func (c *Sender) pingAny(ctx context.Context, contacts []peermap.Contact) {
 	ctx, cancel := context.WithTimeout(ctx, maxDialDeadline+c.config.SendTimeout)
 	defer cancel()
 	results := make(chan error)
@@ -134,11 +145,9 @@ func (c *Sender) anyAnswers(ctx context.Context, contacts []peermap.Contact) (an
 	}
 	for range contacts {
 		if <-results == nil {
-			answered = true
 			cancel()
 		}
 	}
-	return answered
 }
 
 func (c *Sender) ping(ctx context.Context, contact peermap.Contact) (err error) {
@@ -148,6 +157,15 @@ func (c *Sender) ping(ctx context.Context, contact peermap.Contact) (err error) 
 		return err
 	}
 	defer conn.Close()
-	_, err = conn.Exchange(ctx, Request{Timeout: c.config.SendTimeout})
-	return err
+	if _, err := conn.Exchange(ctx, Request{Timeout: c.config.SendTimeout}); err != nil {
+		return err
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	// A suspect that is connected has been dialed, if only by another part of the node.
+	if c.health.Suspects(contact.ID) {
+		c.noteSuccess(true)
+	}
+	c.noteSuccess(false)
+	return nil
 }

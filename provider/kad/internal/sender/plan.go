@@ -2,8 +2,10 @@ package sender
 
 import (
 	"context"
+	"slices"
 	"time"
 
+	"herald/provider/internal/keyspace"
 	"herald/provider/kad/internal/peermap"
 )
 
@@ -19,7 +21,7 @@ func (e *batchSend) advance(ctx context.Context, woken bool) (finished bool, pro
 		return false, nil, e.fatal
 	}
 	if !e.accepted && e.refusals > refusalsPerReplica*e.config.Replication {
-		return false, nil, e.refused()
+		return false, nil, e.noneTook()
 	}
 	at := now()
 	usable := func(s *peermap.Server) bool {
@@ -70,19 +72,25 @@ func (e *batchSend) place(ctx context.Context, at time.Time, usable, overdue pee
 		anyOverdue = anyOverdue || overdue(s)
 		return !overdue(s)
 	}
-	e.outdated, e.assignments, e.probedSince = false, e.assignments[:0], e.probed.Next()
+	for _, s := range e.lacking {
+		e.visits[s].lacking = nil
+	}
+	e.outdated, e.lacking, e.probedSince = false, e.lacking[:0], e.probed.Next()
 
 	// While servers are overdue there are two placements: without them, which
 	// gets every key its copies now, and with them, which is the right one if
 	// they answer after all.
-	placement := e.servers.Place(e.Keys, prompt, since)
-	gaps, finished := placement.Gaps, e.pack(placement)
+	gaps := e.assign(prompt, since)
 	k := e.config.Replication
-	if enough := finished && e.Urgent && e.servers.Count(prompt, k) == k; anyOverdue && !enough {
-		placement = e.servers.Place(e.Keys, usable, since)
-		gaps, finished = append(gaps, placement.Gaps...), e.pack(placement)
+	if enough := len(gaps)+len(e.lacking) == 0 && e.Urgent && e.servers.Count(prompt, k) == k; anyOverdue && !enough {
+		// Only this one has to be fulfilled, so stand-ins hold up no end.
+		standIns, standInGaps := e.lacking, gaps
+		e.lacking = nil
+		if gaps = e.assign(usable, since); len(gaps)+len(e.lacking) > 0 {
+			e.lacking, gaps = append(e.lacking, standIns...), append(standInGaps, gaps...)
+		}
 	}
-	if finished {
+	if len(gaps)+len(e.lacking) == 0 && !e.outdated {
 		return true
 	}
 	e.exploring = len(gaps) > 0
@@ -93,38 +101,65 @@ func (e *batchSend) place(ctx context.Context, at time.Time, usable, overdue pee
 	return false
 }
 
-// assignment is what a server lacked at the last placement.
-type assignment struct {
-	server *peermap.Server
-	keys   peermap.Spans
-}
-
-// pack reports whether the placement is complete and fulfilled.
-func (e *batchSend) pack(placement peermap.Placement) bool {
-	fulfilled := len(placement.Gaps) == 0
-	for _, s := range placement.Servers {
-		v := e.visitOf(s)
-		v.due = true
-		if lacking := placement.Shares[s].Without(v.done); len(lacking) > 0 {
-			e.assignments = append(e.assignments, assignment{s, lacking})
-			fulfilled = false
+// assign lists what each server lacks of a placement, and returns the gaps in it.
+// A server that refuses a key or cannot show that it holds it keeps its place, and
+// the next closest gets the key too.
+func (e *batchSend) assign(usable peermap.Filter, since time.Time) (gaps []keyspace.Prefix) {
+	place := func(keys peermap.Spans, usable peermap.Filter) []*peermap.Server {
+		placement := e.servers.Place(e.gatherKeys(nil, keys), usable, since)
+		for _, s := range placement.Servers {
+			v := e.visitOf(s)
+			v.due = true
+			if lacking := e.needed(s, keys.Select(placement.Shares[s]).Without(v.done)); len(lacking) > 0 {
+				v.lacking, e.lacking = v.lacking.Union(lacking), append(e.lacking, s)
+			}
 		}
+		gaps = append(gaps, placement.Gaps...)
+		return placement.Servers
 	}
-	return fulfilled
+	all := peermap.Spans{{From: 0, To: len(e.Keys)}}
+	chosen := place(all, usable)
+	if e.announces && slices.ContainsFunc(chosen, func(s *peermap.Server) bool { return s.Traits.Opaque() }) {
+		relied := e.reliedOn()
+		place(all, func(s *peermap.Server) bool { return relied(s) && usable(s) })
+	}
+	if e.anyRefused {
+		place(e.needStandIns(), func(s *peermap.Server) bool {
+			return (e.visits[s] == nil || len(e.visits[s].refused) == 0) && usable(s)
+		})
+	}
+	return gaps
 }
 
-// dispatch starts a session for each assignment whose server is free.
+// gatherKeys returns the keys of the spans, copied into buffer if they are apart.
+func (e *batchSend) gatherKeys(buffer []keyspace.Key, spans peermap.Spans) []keyspace.Key {
+	if len(spans) == 1 {
+		return e.Keys[spans[0].From:spans[0].To]
+	}
+	buffer = slices.Grow(buffer[:0], spans.Len())
+	for _, span := range spans {
+		buffer = append(buffer, e.Keys[span.From:span.To]...)
+	}
+	return buffer
+}
+
+// dispatch starts a session with each server that lacks keys and is free.
 func (e *batchSend) dispatch(ctx context.Context, usable peermap.Filter) {
-	waiting := e.assignments[:0]
-	for _, p := range e.assignments {
-		v := e.visits[p.server]
-		if v.busy || e.running == e.config.ConnsPerBatch {
-			waiting = append(waiting, p)
-		} else if !usable(p.server) {
-			e.outdated = true
-		} else if lacking := p.keys.Without(v.done); len(lacking) > 0 {
-			v.busy = e.start(ctx, p.server, &session{keys: lacking}, func(error) { v.busy = false })
+	e.lacking = slices.DeleteFunc(e.lacking, func(s *peermap.Server) bool {
+		v := e.visits[s]
+		// One record may be all that it needs, so other batches wait to see.
+		first := e.Readdress && mayKeepAddrsPerPeer(s)
+		if len(v.lacking) > 0 && (v.busy || e.running == e.config.ConnsPerBatch || first && s.Readdressing) {
+			return false
 		}
-	}
-	e.assignments = waiting
+		lacking := v.lacking
+		v.lacking = nil
+		if !usable(s) {
+			e.outdated = true
+		} else if lacking = e.needed(s, lacking.Without(v.done)); len(lacking) > 0 {
+			s.Readdressing = s.Readdressing || first
+			v.busy = e.start(ctx, s, &session{keys: lacking}, func(error) { v.busy, s.Readdressing = false, s.Readdressing && !first })
+		}
+		return true
+	})
 }

@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"herald/provider"
 	"herald/provider/internal/keyspace"
+	"herald/provider/kad/internal/health"
 	"herald/provider/kad/internal/peermap"
 )
 
@@ -26,13 +28,18 @@ type batchSend struct {
 	// values is set for value records, which a server may take though it
 	// refuses provider records.
 	values bool
+	// announces is set for provider records, and addrs names those of Readdress.
+	announces bool
+	addrs     string
+	ref       BatchRef
 
 	visits map[*peermap.Server]*visit
 	probes map[keyspace.Prefix]*probe
 	began  time.Time
 	// active counts the sessions under way to each server.
-	active      map[*peermap.Server]int
-	assignments []assignment
+	active map[*peermap.Server]int
+	// lacking are the servers that lacked keys at the last placement.
+	lacking []*peermap.Server
 	// outdated is set when placing again might give another result.
 	outdated, exploring bool
 	probedSince         <-chan struct{}
@@ -44,26 +51,36 @@ type batchSend struct {
 	ended    chan struct{}
 	accepted bool
 	refusals int
-	choosy   int // servers that refused some keys only
-	lastErr  error
-	fatal    error
+	// anyRefused is set once a server has refused some keys only.
+	anyRefused bool
+	lastErr    error
+	fatal      error
 }
 
 // visit is what a batch send has to do with one server.
 type visit struct {
-	// done keys have been dealt with, and held ones have a receipt.
-	done, held         peermap.Spans
+	// done keys have been dealt with: held ones have a receipt, and refused ones were
+	// turned down. It was due the lacking ones too, at the last placement.
+	done, held, refused, lacking peermap.Spans
+	// trials is nil until the server has reset a window of records.
+	trials             map[hashKind]hashTrial
 	due, busy, overdue bool
 	// A failed server is out for this batch send, unless a new address revives it.
 	failed   bool
 	revivals int
 }
 
+// batchNumbers orders the batches of all DHTs, which share one budget.
+var batchNumbers atomic.Uint64
+
 func (c *Sender) newBatchSend(batch provider.Batch, request func([]keyspace.Key) Request) *batchSend {
 	e := &batchSend{
 		Sender: c, Batch: batch, request: request, began: now(),
 		visits: map[*peermap.Server]*visit{}, active: map[*peermap.Server]int{}, probes: c.sharedProbes,
 		ended: make(chan struct{}, c.config.ConnsPerBatch),
+	}
+	if batch.Readdress && c.config.Addrs != nil {
+		e.addrs = c.config.Addrs()
 	}
 	if batch.Urgent { // a shared probe may be waiting its turn to dial
 		e.probes = map[keyspace.Prefix]*probe{}
@@ -83,26 +100,36 @@ func (e *batchSend) run(ctx context.Context) ([]int, error) {
 	if err := e.Ready(); err != nil {
 		return nil, err
 	}
-	if err := e.checkOnline(ctx, e.began, outageStreak); err != nil {
+	if err := e.checkOnline(ctx, e.began, health.MaxSilences); err != nil {
 		return nil, err
 	}
 	if err := e.work(ctx); err != nil {
 		return nil, err
 	}
-	done := e.copies(func(v *visit) peermap.Spans { return v.done })
+	done := e.copies(func(_ *peermap.Server, v *visit) peermap.Spans { return v.done })
 	if len(done) > 0 && slices.Min(done) < e.config.Replication {
 		if err := e.checkOnline(ctx, e.began, 1); err != nil {
 			return nil, err
 		}
 		if slices.Min(done) == 0 {
 			e.forgiveIfNoneLeft()
-			return nil, e.refused()
+			return nil, e.noneTook()
 		}
 	}
-	return e.copies(func(v *visit) peermap.Spans { return v.held }), nil
+	return e.copies(func(_ *peermap.Server, v *visit) peermap.Spans { return v.held }), nil
 }
 
-func (e *batchSend) refused() error {
+// forgiveIfNoneLeft lets the next attempt try all servers again.
+func (e *batchSend) forgiveIfNoneLeft() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	at := now()
+	if e.servers.Count(func(s *peermap.Server) bool { return !e.servers.BackingOff(s, at) }, 1) == 0 {
+		e.forgive(time.Time{})
+	}
+}
+
+func (e *batchSend) noneTook() error {
 	if e.lastErr == nil {
 		return errors.New("every known DHT server has failed recently")
 	}
@@ -111,6 +138,7 @@ func (e *batchSend) refused() error {
 
 func (e *batchSend) work(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
+	e.ref = BatchRef{batchNumbers.Add(1), ctx.Done()}
 	defer func() {
 		cancel() // stand-ins that turned out not to be needed
 		for ; e.running > 0; e.running-- {
@@ -141,7 +169,7 @@ func (e *batchSend) work(ctx context.Context) error {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		if err := e.checkOnline(ctx, e.began, outageStreak); err != nil {
+		if err := e.checkOnline(ctx, e.began, health.MaxSilences); err != nil {
 			return err
 		}
 	}
@@ -164,10 +192,6 @@ func (e *batchSend) start(ctx context.Context, s *peermap.Server, t *session, en
 			t.visit.failed, t.visit.revivals = true, revivals
 			e.noteFailure(s, err, t.waitingSince)
 			e.outdated = true
-		} else if t.refused && e.choosy < e.config.Replication {
-			// The next closest stands in for the keys that it would not take.
-			t.visit.failed, t.visit.revivals, e.outdated = true, revivals, true
-			e.choosy++
 		}
 		if e.active[s]--; e.active[s] == 0 {
 			delete(e.active, s)
@@ -187,6 +211,10 @@ func (e *batchSend) noteFailure(s *peermap.Server, err error, began time.Time) {
 		return
 	}
 	e.lastErr = err
+	if errors.Is(err, ErrShortage) {
+		e.health.Fail(health.Failure{Server: s.ID, Began: began, Dial: true, Starved: true})
+		return
+	}
 	for _, cause := range causes {
 		if errors.Is(err, cause) {
 			e.failures[cause.Error()]++
@@ -203,32 +231,11 @@ func (e *batchSend) noteFailure(s *peermap.Server, err error, began time.Time) {
 	e.noteSilence(s, err, began)
 }
 
-// noteSilence holds a failed dial or a timeout against a server.
-func (c *Sender) noteSilence(s *peermap.Server, err error, began time.Time) {
-	if errors.Is(err, ErrDial) {
-		c.noteFailedDial(s, began)
-	}
-	wasGood := s.Healthy() && !s.Answered.IsZero()
-	c.servers.Silent(s, now())
-	c.unanswered++
-	if wasGood {
-		c.lapses = append(c.lapses, lapse{server: s, began: began})
-		c.reconsider()
-	}
-}
-
-// noteAnswer notes that the node's own link works, and reports whether that
-// gives any server another try.
-func (c *Sender) noteAnswer() (revived bool) {
-	c.answered, c.unanswered = now(), 0
-	return c.reconsider()
-}
-
 // copies counts, for each key, the servers whose chosen spans hold it.
-func (e *batchSend) copies(spans func(*visit) peermap.Spans) []int {
+func (e *batchSend) copies(spans func(*peermap.Server, *visit) peermap.Spans) []int {
 	counts := make([]int, len(e.Keys)+1)
-	for _, v := range e.visits {
-		for _, span := range spans(v) {
+	for s, v := range e.visits {
+		for _, span := range spans(s, v) {
 			counts[span.From]++
 			counts[span.To]--
 		}

@@ -11,11 +11,11 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/multiformats/go-multihash"
 
 	"herald/internal/signal"
 	"herald/provider"
 	"herald/provider/internal/keyspace"
+	"herald/provider/kad/internal/health"
 	"herald/provider/kad/internal/peermap"
 )
 
@@ -30,6 +30,9 @@ const (
 	maxBackoff = 6 * time.Hour
 	// seedPeriod is how often the routing table is merged into the map.
 	seedPeriod = time.Second
+	// maxGather bounds the wait of new keys for more, and minGather that for a
+	// network whose dials have no limit.
+	minGather, maxGather = 5 * time.Second, 20 * time.Second
 )
 
 // Config describes a DHT.
@@ -48,6 +51,12 @@ type Config struct {
 	GroupOf     func(addr string) string
 	// Connected reports whether a server can be asked without a dial. It may be nil.
 	Connected func(peer.ID) bool
+	// Addrs names the set of addresses that records would carry now. It is nil if
+	// they never change.
+	Addrs func() string
+	// Connections and DialsPerSecond are the Network's budget, or 0.
+	Connections    int
+	DialsPerSecond float64
 }
 
 // Sender is a provider.Network.
@@ -66,15 +75,10 @@ type Sender struct {
 	sharedProbes map[keyspace.Prefix]*probe
 	swept        sweptServers
 	failures     map[string]int64
-	// unanswered counts the servers that failed to answer since one last did.
-	unanswered int
-	answered   time.Time
-	cutOff     time.Time
-	lapses     []lapse
-	// dialed is when a dial last succeeded.
-	dialed     time.Time
-	dialOutage dialOutage
-	resend     map[int]time.Time
+	health       health.Detector
+	// anyOpaque spares most networks the count of such servers.
+	anyOpaque bool
+	resend    map[int]time.Time
 }
 
 // New returns a sender with an empty map.
@@ -132,27 +136,6 @@ func (c *Sender) seed(seeds []Seed) {
 	}
 }
 
-// Deliver announces each key to its closest live servers.
-func (c *Sender) Deliver(ctx context.Context, batch provider.Batch) (provider.Receipt, error) {
-	e := c.newBatchSend(batch, func(keys []keyspace.Key) Request { return Request{Announce: keys} })
-	held, err := e.run(ctx)
-	if err != nil {
-		return provider.Receipt{}, err
-	}
-	receipt := provider.Receipt{Holders: c.config.Replication}
-	for _, holders := range held {
-		receipt.Records += holders
-		receipt.Holders = min(receipt.Holders, holders)
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.noteDelivered(batch.Keys)
-	if batch.Reprovide {
-		c.swept.note(e.visits)
-	}
-	return receipt, nil
-}
-
 // Put stores values under the sorted, distinct keys, and returns how many
 // servers took each.
 func (c *Sender) Put(ctx context.Context, keys []keyspace.Key, values map[string][]byte) ([]int, error) {
@@ -173,17 +156,6 @@ func (c *Sender) Get(ctx context.Context, keys []keyspace.Key, found func(key, v
 	e.values = true
 	_, err := e.run(ctx)
 	return err
-}
-
-// Verify asks the key's closest live servers for this node's record.
-func (c *Sender) Verify(ctx context.Context, key multihash.Multihash) (holders, asked int, err error) {
-	batch := provider.Batch{Keys: []keyspace.Key{keyspace.NewKey(key)}, Urgent: true}
-	e := c.newBatchSend(batch, func([]keyspace.Key) Request { return Request{Check: key} })
-	held, err := e.run(ctx)
-	if err != nil {
-		return 0, 0, err
-	}
-	return held[0], e.copies(func(v *visit) peermap.Spans { return v.done })[0], nil
 }
 
 // OwnShare returns the keys to which this node is among the closest servers.
@@ -214,7 +186,8 @@ func (c *Sender) Survey() provider.Survey {
 	defer c.mu.Unlock()
 	return provider.Survey{
 		Replication: c.config.Replication,
-		Usable:      c.servers.Count((*peermap.Server).Healthy, c.config.Replication),
+		Usable:      c.usable(),
+		Gather:      c.gather(),
 		Swept:       len(c.swept.servers),
 		Reachable:   c.swept.reachable,
 		Complete:    len(c.swept.servers) > 0 && c.servers.Count(c.swept.lacks, 1) == 0,
@@ -222,6 +195,29 @@ func (c *Sender) Survey() provider.Survey {
 		Failures:    maps.Clone(c.failures),
 		Resend:      c.resend,
 	}
+}
+
+// usable counts healthy servers as receipts count holders.
+func (c *Sender) usable() int {
+	relied, k := c.reliedOn(), c.config.Replication
+	n := c.servers.Count(func(s *peermap.Server) bool { return s.Healthy() && relied(s) }, k)
+	if n == 0 {
+		return c.servers.Count((*peermap.Server).Healthy, k)
+	}
+	return n
+}
+
+// gather is twice the time that the dials of one pass over the keyspace take, if
+// the next pass would have to repeat them.
+func (c *Sender) gather() time.Duration {
+	size := c.servers.Size()
+	switch {
+	case c.config.Connections == 0 || size <= c.config.Connections:
+		return 0
+	case c.config.DialsPerSecond == 0:
+		return minGather
+	}
+	return time.Duration(min(2*float64(size)/c.config.DialsPerSecond, maxGather.Seconds()) * float64(time.Second))
 }
 
 // Tidy forgets what is stale, and returns what changed in the map, by region.

@@ -7,9 +7,17 @@ import (
 	"slices"
 	"time"
 
+	"herald/internal/backoff"
+	"herald/internal/signal"
 	"herald/provider/internal/keyspace"
 	"herald/provider/kad/internal/peermap"
 )
+
+// shortagePatience is how long a session waits out a limit of this node. It spans
+// a trim by the connection manager.
+const shortagePatience = time.Minute
+
+var shortageBackoff = backoff.Policy{First: 50 * time.Millisecond, Max: 2 * time.Second}
 
 // session is one run of RPCs to one server, with keys to hand over or a gap to ask about.
 type session struct {
@@ -24,30 +32,62 @@ type session struct {
 	total        int
 	spent        time.Duration
 	buffer       []keyspace.Key
-	// refused is set if the server turned down a provider record for its key.
-	refused bool
+
+	// patient is set for the second attempt, which has the longest deadline.
+	patient bool
+	// records were in the request that is under way, or that failed.
+	records int
+	// The first suspects of the keys were in a window that was reset. Before it
+	// looks among them, the session is checking that the server answers at all.
+	suspects          int
+	checking, checked bool
+	// shortages counts the node's own failures in a row, since shortSince.
+	shortages  int
+	shortSince time.Time
 }
 
 func (t *session) run(ctx context.Context) (err error) {
 	defer recovered(&err)
-	e, s := t.send, t.server
 	t.total, t.waitingSince = t.keys.Len(), now()
 	defer t.setWaiting(time.Time{})
-	err = t.attempt(ctx, false)
+	for {
+		if err = t.attempt(ctx); err == nil || ctx.Err() != nil {
+			return err
+		}
+		pause, again := t.retry(err)
+		if again && t.total > 0 && len(t.keys) == 0 { // the last was refused
+			return nil
+		}
+		if !again || !signal.Sleep(ctx, pause) {
+			return err
+		}
+	}
+}
 
-	// A connection that had gone stale, or a pause, gets a healthy server one
-	// more attempt, with the longest deadline.
+// retry decides whether a failed attempt is followed by another.
+func (t *session) retry(err error) (pause time.Duration, again bool) {
+	e, s := t.send, t.server
 	e.mu.Lock()
-	again := s.Healthy() && (errors.Is(err, ErrTimeout) || errors.Is(err, ErrReset)) && ctx.Err() == nil
-	if again {
-		s.Window = max(minWindow, window(s)/4)
+	defer e.mu.Unlock()
+	switch {
+	case errors.Is(err, ErrShortage):
+		if t.shortages++; t.shortages == 1 {
+			t.shortSince = time.Now()
+		}
+		s.WaitingSince = time.Time{}
+		return shortageBackoff.Pause(t.shortages), time.Since(t.shortSince) < shortagePatience && !e.health.Starved()
+	case errors.Is(err, ErrReset) && t.records > 0:
+		t.spent += now().Sub(t.waitingSince).Abs()
+		return 0, t.noteReset(t.records)
+	case s.Healthy() && !t.patient && (errors.Is(err, ErrTimeout) || errors.Is(err, ErrReset)):
+		// The connection may have gone stale, or the server have paused.
+		t.patient, s.Window = true, max(minWindow, window(s)/4)
+		if s.WaitingSince.IsZero() {
+			s.WaitingSince = now()
+		}
+		return 0, true
 	}
-	e.mu.Unlock()
-	if !again {
-		return err
-	}
-	t.setWaiting(now())
-	return t.attempt(ctx, true)
+	return 0, false
 }
 
 func (t *session) setWaiting(since time.Time) {
@@ -58,23 +98,23 @@ func (t *session) setWaiting(since time.Time) {
 	}
 }
 
-func (t *session) attempt(ctx context.Context, patient bool) error {
+func (t *session) attempt(ctx context.Context) error {
+	t.records = 0
 	conn, err := t.open(ctx)
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
 	for first := true; first || len(t.keys) > 0; first = false {
-		request, err := t.nextRequest(patient)
+		request, err := t.nextRequest()
 		if err != nil {
 			return err
 		}
-		t.waitingSince = now()
+		t.waitingSince, t.records = now(), len(request.Announce)
 		reply, err := conn.Exchange(ctx, request)
 		if err != nil {
 			return err
 		}
-		t.refused = t.refused || reply.Absent && len(request.Announce) > 0
 		t.noteReply(reply, conn.Addr())
 	}
 	return nil
@@ -89,7 +129,7 @@ func (t *session) open(ctx context.Context) (Conn, error) {
 		t.setWaiting(now())
 	}
 	var dialed time.Time
-	conn, err := e.config.Network.Open(ctx, contact, OpenOptions{Urgent: e.Urgent, DialTimeout: timeout, OnDial: func() {
+	conn, err := e.config.Network.Open(ctx, contact, OpenOptions{Urgent: e.Urgent, Batch: e.ref, DialTimeout: timeout, OnDial: func() {
 		dialed, t.waitingSince = time.Now(), now()
 		t.setWaiting(now())
 	}})
@@ -98,7 +138,7 @@ func (t *session) open(ctx context.Context) (Conn, error) {
 		defer e.mu.Unlock()
 		s.DialTook = time.Since(dialed)
 		e.pace.dial.add(s.DialTook)
-		e.noteDial()
+		e.outdated = e.noteSuccess(true) || e.outdated
 		if healthy {
 			s.WaitingSince = time.Time{}
 		}
@@ -106,7 +146,7 @@ func (t *session) open(ctx context.Context) (Conn, error) {
 	return conn, err
 }
 
-func (t *session) nextRequest(patient bool) (Request, error) {
+func (t *session) nextRequest() (Request, error) {
 	e, s := t.send, t.server
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -115,34 +155,41 @@ func (t *session) nextRequest(patient bool) (Request, error) {
 		if t.lagging() {
 			return Request{}, fmt.Errorf("%w: %d of %d records in %s", errSlow, t.total-t.keys.Len(), t.total, t.spent.Round(time.Second))
 		}
-		request = e.request(t.gather(t.keys.Head(window(s))))
+		if !t.checking {
+			request = e.request(t.nextKeys())
+		}
+		if !e.values {
+			request.Traits = new(s.Traits)
+		}
 		// The receipt doubles as the server's account of its neighbours.
 		freshness := e.servers.Freshness
 		if e.Patience == 0 {
 			freshness = min(freshness, eagerFreshness)
 		}
-		if t.spent == 0 && (patient || now().Sub(s.Asked).Abs() >= freshness) {
+		if t.checking || t.spent == 0 && (t.patient || now().Sub(s.Asked).Abs() >= freshness) {
 			request.Find = &keyspace.Key{Position: s.Position, Hash: []byte(s.ID)}
 			s.Asked = now() // so that other visits do not ask meanwhile
 		}
 	}
 	request.Timeout = e.config.SendTimeout
-	if !patient {
+	if !t.patient {
 		request.Timeout = e.pace.replyDeadline(s, e.config.SendTimeout)
 	}
 	return request, nil
 }
 
-// gather returns the keys of the spans, copying them only if they are apart.
-func (t *session) gather(spans peermap.Spans) []keyspace.Key {
-	if len(spans) == 1 {
-		return t.send.Keys[spans[0].From:spans[0].To]
+func (t *session) nextKeys() []keyspace.Key {
+	spans := t.keys.Head(window(t.server))
+	size := t.narrow(spans)
+	if t.send.Readdress && len(t.visit.held) == 0 && mayKeepAddrsPerPeer(t.server) {
+		size = 1
 	}
-	t.buffer = slices.Grow(t.buffer[:0], spans.Len())
-	for _, span := range spans {
-		t.buffer = append(t.buffer, t.send.Keys[span.From:span.To]...)
+	spans = spans.Head(size)
+	keys := t.send.gatherKeys(t.buffer, spans)
+	if len(spans) > 1 {
+		t.buffer = keys
 	}
-	return t.buffer
+	return keys
 }
 
 // lagging reports whether the server has had its time. Until another has
@@ -169,7 +216,11 @@ func (t *session) noteReply(reply Reply, addr string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	at := now()
-	e.outdated = e.noteAnswer() || e.outdated
+	e.outdated = e.noteSuccess(false) || e.outdated
+	t.shortages, t.checking, t.checked = 0, false, t.checked || t.checking
+	if traits := s.Traits.Merge(reply.Traits); traits != s.Traits {
+		s.Traits, e.anyOpaque, e.outdated = traits, e.anyOpaque || traits.Opaque(), e.outdated || traits.Opaque()
+	}
 	// A server that answers questions but has refused records is not cleared by an answer.
 	if reply.Taken > 0 || s.Healthy() || s.Answered.IsZero() {
 		e.servers.Answered(s, addr, at)
@@ -186,11 +237,16 @@ func (t *session) noteReply(reply Reply, addr string) {
 		at, _ := slices.BinarySearch(e.recordTimes, perRecord)
 		e.recordTimes = slices.Insert(e.recordTimes, at, perRecord)
 	}
-	for _, span := range taken {
-		e.accepted = true
-		t.visit.done = t.visit.done.Add(span)
-		if !reply.Absent {
-			t.visit.held = t.visit.held.Add(span)
-		}
+	if len(taken) == 0 {
+		return
+	}
+	e.accepted, t.visit.done = true, t.visit.done.Union(taken)
+	if !reply.Absent {
+		t.visit.held = t.visit.held.Union(taken)
+	}
+	if e.announces {
+		s.KnownAddrs = reply.Addrs
+		t.noteTaken(taken)
+		t.keys = e.needed(s, t.keys)
 	}
 }

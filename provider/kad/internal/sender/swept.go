@@ -9,7 +9,7 @@ import (
 	"herald/provider/kad/internal/peermap"
 )
 
-// sweptServers counts the servers that reprovides went to in the last cycle.
+// sweptServers counts the servers that records went to in the last cycle.
 type sweptServers struct {
 	servers    map[peer.ID]sighting
 	reachable  int
@@ -22,7 +22,7 @@ type sighting struct {
 	reachable bool
 }
 
-func (c *sweptServers) note(visits map[*peermap.Server]*visit) {
+func (c *sweptServers) note(visits map[*peermap.Server]*visit, reprovide bool) {
 	if c.servers == nil {
 		c.servers = map[peer.ID]sighting{}
 	}
@@ -38,8 +38,10 @@ func (c *sweptServers) note(visits map[*peermap.Server]*visit) {
 			holders++
 		}
 	}
-	c.samples = min(c.samples+1, keyspace.Regions)
-	c.regionSize += (float64(holders) - c.regionSize) / float64(c.samples)
+	if reprovide {
+		c.samples = min(c.samples+1, keyspace.Regions)
+		c.regionSize += (float64(holders) - c.regionSize) / float64(c.samples)
+	}
 }
 
 func (c *sweptServers) lacks(s *peermap.Server) bool {
@@ -55,6 +57,9 @@ func (c *sweptServers) forget(id peer.ID) {
 }
 
 func (c *sweptServers) expire(interval time.Duration) {
+	if interval == 0 { // without reprovides, a day stands for the cycle
+		interval = 24 * time.Hour
+	}
 	for id, s := range c.servers {
 		if time.Since(s.at) > interval+interval/16 {
 			c.forget(id)
