@@ -206,6 +206,7 @@ func (l *loader) runTypeChecks(reached map[*Router]bool) {
 			if r.spec != spec {
 				continue
 			}
+			l.checkStrategy(r, reached[r])
 			if spec.Check != nil {
 				l.guarded(r.path, spec, func(c *Checker) { spec.Check(r, c) })
 			}

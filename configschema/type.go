@@ -82,4 +82,6 @@ type Field struct {
 	// Shareable lets `ipfs config` print a Secret: one that holds a secret only
 	// by mistake.
 	Shareable bool
+
+	isStrategy bool
 }

@@ -68,10 +68,10 @@ test_expect_success "so is a block that a DAG lacks" '
 
 restart_with() { kill_daemon && edit_config "$1" && launch_daemon; }
 
-test_expect_success "under pinned, -r covers blocks that the next walk would bring" '
+test_expect_success "under pinned, -r covers all blocks of a new pin" '
 	restart_with ".Provide.Strategy = \"pinned\"" && ipfs provide wait &&
 	root=$(add_blocks 50 pinned) && leaf=$(ipfs refs "$root" | tail -n 1) &&
-	json_is ".Destinations[0].State == \"scheduled\"" ipfs provide status --enc=json "$leaf" &&
+	json_is ".Destinations[0].State | test(\"queued|provided\")" ipfs provide status --enc=json "$leaf" &&
 	ipfs provide wait "$leaf" && echo "$leaf" | held_now &&
 	ipfs provide wait -r "$root" | grep "^51 CIDs announced to wan$" && dag_cids "$root" | held_now &&
 	fails_with "Provide.Strategy does not cover it" ipfs provide wait "$(add_blocks 2 loose --pin=false)"

@@ -55,11 +55,11 @@ test_expect_success "--map accounts for every key" '
 	ipfs provide stat --map --queues >both && grep "^Provide queue" both && grep "^c0-ff" both
 '
 
-test_expect_success "a failed walk is reported" '
+test_expect_success "a broken pin is reported" '
 	kill_daemon && ipfs config Provide.Strategy pinned &&
 	rm "$(grep -rl "status  *599$" --include="*.data" "$IPFS_PATH/blocks")" && launch_daemon &&
 	ipfs provide wait 2>err && grep "^Warning: the last walk" err &&
-	ipfs provide stat | grep "^Warning: the last walk of Provide.Strategy failed: pin $root lacks block"
+	ipfs provide stat | tr -s " \n" "  " | grep "Warning: .*pin $root.* lacks block"
 '
 
 test_done

@@ -44,6 +44,7 @@ func httpType() routers.Type {
 				{Name: "HeadersFromEnv", Kind: configschema.Map, Secret: true, Shareable: true, Doc: "For each header's name, the environment variable that holds its value."},
 				{Name: "MaxProvideBatchSize", Kind: configschema.Int, Default: "100", Min: "1", Max: "1000000", ZeroIsUnset: true, Doc: "Keys in one request."},
 				{Name: "MaxProvideConcurrency", Kind: configschema.Int, Min: "1", Max: "1024", ZeroIsUnset: true, Doc: "Requests of announcements at a time. The default is the number of CPUs."},
+				configschema.StrategyField(),
 			},
 			Check: checkHTTP,
 		},

@@ -43,6 +43,7 @@ func fields() []configschema.Field {
 		{Name: "ProtocolPrefix", Kind: text, Default: "/ipfs", Validate: validatePrefix, Doc: "Names the DHT. A LAN DHT appends /lan, and all append /kad/1.0.0."},
 		{Name: "V1ProtocolOverride", Kind: text, Validate: validateProtocol, Doc: "The whole protocol ID, in place of ProtocolPrefix."},
 		{Name: "BootstrapPeers", Kind: list, Item: &field{Kind: text, Validate: validateBootstrapPeer}, Doc: "Multiaddrs, ending in /p2p/ID, through which this DHT is joined."},
+		configschema.StrategyField(),
 
 		{Name: "BucketSize", Kind: count, Default: "20", Min: "1", Max: "200", Doc: "Peers in a bucket, and servers that hold each record."},
 		{Name: "Concurrency", Kind: count, Default: "10", Min: "1", Max: "200", Doc: "Requests in flight in one look-up."},

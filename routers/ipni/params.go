@@ -52,6 +52,7 @@ var schemaType = configschema.Type{
 			Name: "ChunkSize", Kind: configschema.Int, Default: "16384", Min: "1", Max: "16384",
 			Doc: "The most keys in one block of an advertisement.",
 		},
+		configschema.StrategyField(),
 	},
 	Serves:   func(*configschema.Router) []configschema.Method { return []configschema.Method{configschema.Provide} },
 	Check:    check,

@@ -64,6 +64,7 @@ func wrappings() []wrapping {
 		{provide.SyncOrLog, fetchingCommands},
 		{provide.EndWithNode, storingCommands},
 		{provide.SyncOrFail, storingCommands},
+		{provide.QueueChanges, storingCommands},
 
 		// Herald's look-ups.
 		{middleware.OnNode(name.Supersede), on("name publish")},
@@ -85,6 +86,9 @@ func wrappings() []wrapping {
 		{provide.PinsFirst, on("block put", "dag put")},
 		{provide.FastProvide, on("add", "dag import", "pin add", "pin update")},
 		{provide.AnnounceRoots, on("routing provide")},
+		{provide.RefuseRouter, on("provide once")},
+		{provide.ProvideOnce, on("provide once")},
+		{provide.NoteRemovals, on("filestore verify")},
 		{provide.Reprovide, on("routing reprovide")},
 		{provide.Stat, statCommands},
 
@@ -105,6 +109,7 @@ var declarations = []change{
 	{config.DeclareProfiles, on("config profile")},
 	{provide.DescribeReprovide, on("routing reprovide")},
 	{provide.DescribeClear, on("provide clear")},
+	{provide.DeclareOnceOptions, on("provide once")},
 	{provide.DeclareStatOptions, statCommands},
 	{declareReplaceOption, on("update install", "update revert")},
 	{runInClient, on("routing check", "routing tree", "routing schema", "routing migrate")},

@@ -31,12 +31,14 @@ func Options(options []fx.Option) ([]fx.Option, error) {
 	// Decorators in the module are seen by Kubo's constructors alone. Other
 	// plugins' options stay outside it, or their decorators (content blocking,
 	// for one) would not reach the finished node.
-	kubo := fx.Module("kubo", options[0], fx.Decorate(checkSettingsFirst, kubocompat.GateDatastore, kubocompat.NoKeysForStock, buildRouting, tapRouter, idleStockRepublisher))
+	kubo := fx.Module("kubo", options[0], fx.Decorate(checkSettingsFirst, kubocompat.GateDatastore, kubocompat.NoKeysForStock, ignoreKubosKeys, buildRouting, tapRouter, idleStockRepublisher))
 	herald := fx.Options(
 		fx.Provide(ownTree, newTap, stockcount.New),
 		fx.Decorate(reportErrors, exposeDHT),
 		fx.Provide(online.New, lookups.NewDHTs, ownDHTs, newDestinations),
-		fx.Decorate(chooseProvider, kubocompat.LegacySystem, kubocompat.ScratchKeystore, watchPins),
+		fx.Decorate(chooseProvider, kubocompat.LegacySystem, kubocompat.ScratchKeystore),
+		fx.Provide(newDenylist),
+		fx.Decorate(watchPins, watchBlocks, watchFilestore),
 		fx.Invoke(shunPublicBootstrap),
 		fx.Invoke(startProvider, startRepublisher),
 	)

@@ -3,13 +3,13 @@ package fxgraph
 import (
 	"context"
 	"fmt"
+	"path/filepath"
 
 	"github.com/ipfs/boxo/blockstore"
 	"github.com/ipfs/boxo/filestore"
 	"github.com/ipfs/boxo/mfs"
 	pin "github.com/ipfs/boxo/pinning/pinner"
 	boxoprovider "github.com/ipfs/boxo/provider"
-	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core"
 	"github.com/ipfs/kubo/core/node"
 	"github.com/ipfs/kubo/core/node/helpers"
@@ -17,6 +17,7 @@ import (
 	"go.uber.org/fx"
 
 	"herald/migrations"
+	"herald/plugin/internal/denylist"
 	"herald/plugin/internal/hooks"
 	"herald/plugin/internal/kubocompat"
 	"herald/plugin/internal/legacy"
@@ -31,8 +32,8 @@ type Provider struct {
 	*provider.Provider
 	// Settings are those that it started with; the config may have changed since.
 	Settings settings.Settings
-	// Recent is what the strategy has gained since its last walk.
-	Recent strategy.Recent
+	// Tracker gives it the keys that its strategies cover.
+	Tracker *strategy.Tracker
 	// Commands end before the provider closes.
 	Commands *kubocompat.Commands
 }
@@ -47,7 +48,7 @@ func Running(n *core.IpfsNode) (*Provider, bool) {
 	return running, ok
 }
 
-func chooseProvider(ctx helpers.MetricsCtx, n *online.Node, to online.Destinations, router irouting.ProvideManyRouter) (node.DHTProvider, error) {
+func chooseProvider(ctx helpers.MetricsCtx, n *online.Node, to online.Destinations, router irouting.ProvideManyRouter, denied *denylist.List) (node.DHTProvider, error) {
 	if n == nil || !n.Enabled || n.Tree != nil && len(n.Tree.Announcers()) == 0 {
 		return &node.NoopProvider{}, nil
 	}
@@ -56,6 +57,10 @@ func chooseProvider(ctx helpers.MetricsCtx, n *online.Node, to online.Destinatio
 	}
 	cfg := n.Provider
 	cfg.Datastore, cfg.Destinations = n.ProviderStore(), to
+	var bloomFPRate uint
+	if unique := nameStrategies(&cfg, n.Strategy); unique {
+		bloomFPRate = n.BloomFPRate
+	}
 	if err := migrations.UpgradeStore(ctx, cfg.Datastore); err != nil {
 		return nil, err
 	}
@@ -63,18 +68,7 @@ func chooseProvider(ctx helpers.MetricsCtx, n *online.Node, to online.Destinatio
 	if err != nil {
 		return nil, fmt.Errorf("opening Herald's provider: %w", err)
 	}
-	return &Provider{Provider: p, Settings: n.Settings, Commands: kubocompat.NewCommands()}, nil
-}
-
-func watchPins(pinner pin.Pinner, chosen node.DHTProvider) pin.Pinner {
-	switch running, ok := chosen.(*Provider); {
-	case !ok:
-		return pinner
-	case running.Settings.Strategy&config.ProvideStrategyAll != 0:
-		return strategy.Watch(pinner, nil) // each block is queued as it is stored
-	default:
-		return strategy.Watch(pinner, &running.Recent)
-	}
+	return &Provider{Provider: p, Settings: n.Settings, Tracker: newTracker(p, bloomFPRate, denied), Commands: kubocompat.NewCommands()}, nil
 }
 
 // startIn is what the provider reads. It comes later than the provider, because
@@ -88,6 +82,8 @@ type startIn struct {
 	Filestore  *filestore.Filestore `optional:"true"`
 	Pinner     pin.Pinner
 	MFS        *mfs.Root
+	Denylist   *denylist.List
+	Context    helpers.MetricsCtx
 	StockKeys  boxoprovider.KeyChanFunc `optional:"true"`
 }
 
@@ -95,27 +91,26 @@ type startIn struct {
 func startProvider(in startIn) {
 	switch chosen := in.Chosen.(type) {
 	case *Provider:
-		startHerald(in, chosen.Provider, &chosen.Recent)
+		startHerald(in, chosen.Provider, chosen.Tracker)
 		in.Lifecycle.Append(fx.StopHook(chosen.Commands.Stop))
 	case *legacy.Provider:
 		chosen.Start(in.Lifecycle, in.StockKeys)
 	}
 }
 
-func startHerald(in startIn, p *provider.Provider, recent *strategy.Recent) {
+func startHerald(in startIn, p *provider.Provider, tracker *strategy.Tracker) {
 	repo := in.Node.Repo.Datastore()
-	sources := strategy.Sources(strategy.Content{
-		Datastore:  repo,
-		Filestore:  in.Filestore != nil,
-		Blockstore: in.Blockstore,
-		Pinner:     in.Pinner,
-		MFS:        in.MFS,
-	}, in.Node.Strategy, in.Node.BloomFPRate)
+	sources := tracker.Attach(in.Context, strategy.Content{
+		Datastore: repo, Blockstore: in.Blockstore, Pinner: in.Pinner, MFS: in.MFS, Denylist: in.Denylist,
+		Filestore: in.Filestore, FilestoreRoot: filepath.Dir(in.Node.Repo.Path()),
+	})
 
 	handOverOnStop(in.Lifecycle, in.Node)
 	hooks.CloseOnStop(in.Lifecycle, "herald-provider", p.Close)
-	sources.Strategy = takeOverFromStock(in.Lifecycle, in.Node, p, recent.Following(sources.Strategy))
+	sources.Select = takeOverFromStock(in.Lifecycle, in.Node, p, sources.Select)
 	in.Lifecycle.Append(fx.StartHook(func() { p.Start(sources) }))
+	hooks.RunInBackground(in.Lifecycle, tracker.Run)
+	hooks.RunInBackground(in.Lifecycle, func(ctx context.Context) { in.Denylist.Follow(ctx, tracker.Changed) })
 	hooks.RunInBackground(in.Lifecycle, func(ctx context.Context) {
 		kubocompat.ReviveLevelDB(ctx, in.Node.Repo, in.Node.Config.Datastore.Spec, func() bool { return p.Health().StoreError != "" })
 	})

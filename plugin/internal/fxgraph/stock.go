@@ -67,7 +67,7 @@ func stockDHTs(n *online.Node) []migrations.StockDHT {
 
 // takeOverFromStock takes over from stock's sweep in the background. It returns
 // a strategy that waits for that, while keys that are added go out as usual.
-func takeOverFromStock(lifecycle fx.Lifecycle, n *online.Node, p *provider.Provider, strategy provider.Walk) provider.Walk {
+func takeOverFromStock(lifecycle fx.Lifecycle, n *online.Node, p *provider.Provider, strategy provider.Selection) provider.Selection {
 	takeOver := migrations.TakeOver{
 		Repo: n.Repo.Datastore(),
 		Keystore: migrations.StockKeystore{
@@ -111,7 +111,7 @@ func takeOverFromStock(lifecycle fx.Lifecycle, n *online.Node, p *provider.Provi
 				humanize.IBytes(uint64(size)), takeOver.Keystore.Dir)
 		}
 	})
-	return func(ctx context.Context, visit func(multihash.Multihash) error) error {
+	return func(ctx context.Context, visit func(multihash.Multihash, provider.StrategySet) error) error {
 		select {
 		case <-tried:
 			return strategy(ctx, visit)

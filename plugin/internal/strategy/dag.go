@@ -2,177 +2,167 @@ package strategy
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/ipfs/boxo/blockstore"
 	"github.com/ipfs/boxo/dag/walker"
+	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 	ipld "github.com/ipfs/go-ipld-format"
-	"github.com/ipfs/kubo/config"
+
+	"herald/provider"
 )
 
-// dagWalk walks DAGs for one pass over a strategy. It goes on past a block that
-// it cannot read, so that the rest is still announced, and remembers the gap.
-type dagWalk struct {
-	blocks  blockstore.Blockstore
-	links   walker.LinksFetcher
-	visited visitedSet
-	visit   visitFunc
-
-	firstGap error
-	gapCount int
+// covered is a block with the strategies that reach it.
+type covered struct {
+	id  cid.Cid
+	set provider.StrategySet
 }
 
-func (s *selection) newDAGWalk(visit visitFunc) (*dagWalk, error) {
-	w := &dagWalk{
-		blocks:  s.Blockstore,
-		links:   walker.LinksFetcherFromBlockstore(s.Blockstore),
-		visited: &branchSet{},
-		visit:   visit,
+// gaps are the blocks of a DAG that the node does not hold.
+type gaps struct {
+	count int
+	first cid.Cid
+	cause error
+}
+
+func (g gaps) String() string {
+	text := "lacks block " + g.first.String()
+	if g.count > 1 {
+		text += fmt.Sprintf(" and %d more", g.count-1)
 	}
-	if s.hasAny(config.ProvideStrategyEntities) {
-		w.links = entityLinks(walker.NodeFetcherFromBlockstore(s.Blockstore))
+	if g.cause != provider.ErrNotStored { //nolint:errorlint // a cause that wraps it has more to say
+		text += ": " + g.cause.Error()
 	}
-	if s.hasAny(config.ProvideStrategyUnique) {
-		capacity := max(walker.DefaultBloomInitialCapacity, uint(float64(s.lastVisited.Load())*walker.BloomGrowthMargin))
-		bloom, err := walker.NewBloomTracker(capacity, s.bloomFPRate)
-		if err != nil {
-			return nil, fmt.Errorf("applying Provide.BloomFPRate: %w", err)
+	return text
+}
+
+// readDAG visits the blocks under root that the node holds, and goes on past
+// those that it does not. It fetches nothing.
+func (r *reader) readDAG(ctx context.Context, root covered) (missing gaps) {
+	r.visited.startDAG()
+	for stack := []covered{root}; len(stack) > 0 && r.step(ctx); {
+		block := stack[len(stack)-1]
+		stack = stack[:len(stack)-1]
+		if r.visited.has(block) {
+			r.skipped++
+			continue
 		}
-		w.visited = bloomSet{bloom}
+		links, below, err := r.open(ctx, block)
+		switch {
+		case errors.Is(err, provider.ErrNotStored):
+			if missing.count++; missing.count == 1 {
+				missing.first, missing.cause = block.id, err
+			}
+			if !errors.Is(err, errDamaged) {
+				r.lacks(ctx, block.id)
+			}
+			continue
+		case err != nil:
+			r.unreadable("block "+block.id.String(), err)
+			continue
+		}
+		r.visited.add(block, len(links) > 0)
+		r.yield(ctx, block)
+		for _, link := range slices.Backward(links) {
+			stack = append(stack, covered{link, below})
+		}
 	}
-	return w, nil
+	return missing
 }
 
-// entityLinks does not descend into files, as walker.WalkEntityRoots does not.
-func entityLinks(fetch walker.NodeFetcher) walker.LinksFetcher {
-	return func(ctx context.Context, c cid.Cid) ([]cid.Cid, error) {
-		links, kind, err := fetch(ctx, c)
+// open returns a block's links, and the strategies that follow them. Those with
+// +entities do not descend into files.
+func (r *reader) open(ctx context.Context, block covered) (links []cid.Cid, below provider.StrategySet, err error) {
+	if block.id.Type() == cid.Raw {
+		// Raw blocks are most of the bytes, and have no links to read them for.
+		return nil, 0, r.held(ctx, block.id, r.checkFile)
+	}
+	stored, err := r.Blockstore.Get(ctx, block.id)
+	if ipld.IsNotFound(err) {
+		err = provider.ErrNotStored
+	}
+	if err != nil {
+		return nil, 0, err
+	}
+	below = block.set
+	if below&r.entities == 0 {
+		links, err = walker.LinksFetcherFromBlockstore(oneBlock{block: stored})(ctx, block.id)
+	} else {
+		var kind walker.EntityType
+		links, kind, err = walker.NodeFetcherFromBlockstore(oneBlock{block: stored})(ctx, block.id)
 		if kind == walker.EntityFile || kind == walker.EntitySymlink {
-			return nil, err
+			below &^= r.entities
 		}
-		return links, err
 	}
+	if err != nil {
+		return nil, 0, checkHash(stored, block.id)
+	}
+	if below == 0 {
+		links = nil
+	}
+	return links, below, nil
 }
 
-// walk visits the blocks under root that are held, and returns one that is not,
-// if any. An error ends the whole pass.
-func (w *dagWalk) walk(ctx context.Context, root cid.Cid) (missing cid.Cid, err error) {
-	w.visited.startDAG()
+// checkHash tells a damaged block from one in a codec that this node cannot decode.
+// The latter can be served like any other, and is taken to have no links.
+func checkHash(block blocks.Block, id cid.Cid) error {
+	if sum, err := id.Prefix().Sum(block.RawData()); err == nil && !sum.Equals(id) {
+		return errDamaged
+	}
+	return nil
+}
 
-	// The walker logs a fetch error and drops it. So blocks are read in its
-	// locality check, which skips quietly, and the fetch hands on the result.
-	var links []cid.Cid
-	read := func(ctx context.Context, c cid.Cid) (bool, error) {
-		if w.visited.has(c) {
-			return false, nil
+var errDamaged error = damagedError{}
+
+type damagedError struct{}
+
+func (damagedError) Error() string { return "the stored copy is damaged" }
+func (damagedError) Unwrap() error { return provider.ErrNotStored }
+
+// oneBlock gives boxo's decoders a block that has been read, so that their errors
+// are never those of the disk.
+type oneBlock struct {
+	blockstore.Blockstore
+	block blocks.Block
+}
+
+func (b oneBlock) Get(context.Context, cid.Cid) (blocks.Block, error) { return b.block, nil }
+
+// maxComparedBlocks bounds the memory of skipUnchanged. Past it, more is read again.
+const maxComparedBlocks = 1 << 17
+
+// skipUnchanged makes readDAG pass over what a new DAG shares with an old one. It
+// descends both a level at a time, and only where they differ.
+func (r *reader) skipUnchanged(ctx context.Context, old, current covered) {
+	known := branchSet{}
+	gone, come := []covered{old}, []covered{current}
+	for len(gone) > 0 && len(come) > 0 && len(known)+len(gone)+len(come) < maxComparedBlocks {
+		fresh := branchSet{}
+		for _, block := range gone {
+			known.add(block, true)
 		}
-		var err error
-		switch links, err = w.read(ctx, c); {
-		case err == nil:
-			w.visited.add(c, len(links) > 0)
-		case ipld.IsNotFound(err):
-			missing = c
-		default:
-			w.noteGap(fmt.Errorf("reading block %s: %w", c, err))
+		for _, block := range come {
+			fresh.add(block, true)
 		}
-		return err == nil, nil
+		gone = r.children(ctx, slices.DeleteFunc(gone, fresh.has))
+		come = r.children(ctx, slices.DeleteFunc(come, known.has))
 	}
-	fetch := func(context.Context, cid.Cid) ([]cid.Cid, error) { return links, nil }
-
-	var visitErr error
-	emit := func(c cid.Cid) bool {
-		visitErr = w.visit(c.Hash())
-		return visitErr == nil
-	}
-	if err := walker.WalkDAG(ctx, root, fetch, emit, walker.WithLocality(read)); err != nil {
-		return cid.Undef, err
-	}
-	if visitErr != nil {
-		return cid.Undef, visitErr
-	}
-	return missing, ctx.Err()
+	r.visited = known
 }
 
-func (w *dagWalk) read(ctx context.Context, c cid.Cid) ([]cid.Cid, error) {
-	if c.Type() != cid.Raw {
-		return w.links(ctx, c)
+// children leaves blocks that cannot be read for readDAG to report.
+func (r *reader) children(ctx context.Context, parents []covered) (children []covered) {
+	for _, parent := range parents {
+		if parent.id.Type() == cid.Raw || len(children) > maxComparedBlocks || !r.step(ctx) {
+			continue
+		}
+		links, below, _ := r.open(ctx, parent)
+		for _, link := range links {
+			children = append(children, covered{link, below})
+		}
 	}
-	// Raw blocks are most of the bytes, and have no links to read them for.
-	held, err := w.blocks.Has(ctx, c)
-	if err == nil && !held {
-		err = ipld.ErrNotFound{Cid: c}
-	}
-	return nil, err
-}
-
-func (w *dagWalk) noteGap(cause error) {
-	if w.gapCount++; w.firstGap == nil {
-		w.firstGap = cause
-	}
-}
-
-// gapError comes from a walk that reached its end but passed over something.
-type gapError struct{ error }
-
-func (e gapError) Unwrap() error { return e.error }
-
-// gaps returns nil if nothing was passed over.
-func (w *dagWalk) gaps() error {
-	switch w.gapCount {
-	case 0:
-		return nil
-	case 1:
-		return gapError{w.firstGap}
-	}
-	return gapError{fmt.Errorf("%w, and %d more such problems", w.firstGap, w.gapCount-1)}
-}
-
-// visitedSet spares a walk the blocks that it has been through.
-type visitedSet interface {
-	startDAG()
-	has(c cid.Cid) bool
-	add(c cid.Cid, hasLinks bool)
-	count() uint64
-}
-
-// maxCarriedBranches keeps a branchSet near 10 MiB between DAGs.
-const maxCarriedBranches = 1 << 17
-
-// branchSet is exact. It holds only blocks with links, since repeating a leaf is
-// cheap. It forgets only between DAGs: within one, that could make the walk
-// take exponential time.
-type branchSet struct{ branches map[cid.Cid]struct{} }
-
-func (s *branchSet) startDAG() {
-	if s.branches == nil || len(s.branches) > maxCarriedBranches {
-		s.branches = map[cid.Cid]struct{}{}
-	}
-}
-
-func (s *branchSet) has(c cid.Cid) bool {
-	_, ok := s.branches[c]
-	return ok
-}
-
-func (s *branchSet) add(c cid.Cid, hasLinks bool) {
-	if hasLinks {
-		s.branches[c] = struct{}{}
-	}
-}
-
-func (s *branchSet) count() uint64 { return uint64(len(s.branches)) }
-
-// bloomSet serves +unique. The filter goes by multihash, so raw blocks stay out
-// of it: a raw CID of a directory's bytes must not hide the directory's children.
-type bloomSet struct{ filter *walker.BloomTracker }
-
-func (bloomSet) startDAG()            {}
-func (s bloomSet) has(c cid.Cid) bool { return c.Type() != cid.Raw && s.filter.Has(c) }
-func (s bloomSet) count() uint64      { return s.filter.Count() }
-
-func (s bloomSet) add(c cid.Cid, _ bool) {
-	if c.Type() != cid.Raw {
-		s.filter.Visit(c)
-	}
+	return children
 }

@@ -5,109 +5,71 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/ipfs/boxo/blockstore"
-	pin "github.com/ipfs/boxo/pinning/pinner"
 	"github.com/ipfs/go-cid"
 	"github.com/ipfs/kubo/config"
 	"github.com/multiformats/go-multihash"
-)
 
-// EachInDAG visits the keys of a whole DAG, some more than once. It fetches
-// nothing, and fails if a block is not stored.
-func EachInDAG(ctx context.Context, blocks blockstore.Blockstore, root cid.Cid, visit func(multihash.Multihash) error) error {
-	whole := &selection{Content: Content{Blockstore: blocks}}
-	dags, err := whole.newDAGWalk(visit)
-	if err != nil {
-		return err
-	}
-	missing, err := dags.walk(ctx, root)
-	if err != nil {
-		return err
-	}
-	if missing.Defined() {
-		return fmt.Errorf("block %s is not stored on this node", missing)
-	}
-	return dags.gaps()
-}
+	"herald/internal/signal"
+	"herald/provider"
+)
 
 var errAllFound = errors.New("all keys found")
 
-// Selected returns the set of those keys that a walk would yield now. Each key
-// is that of one of the roots, or of a block under one.
-//
-// Where all roots are recursive pins, only their DAGs are read. Otherwise, and
-// under "roots+mfs", this can take as long as a walk.
-func Selected(ctx context.Context, content Content, strategy config.ProvideStrategy, roots []cid.Cid, keys []multihash.Multihash) (map[string]bool, error) {
-	// A Bloom filter would make the answer a guess.
-	s := &selection{Content: content, strategy: strategy &^ config.ProvideStrategyUnique}
-	if s.hasAny(config.ProvideStrategyAll) {
-		return s.stored(ctx, keys)
+// EachInDAG visits the blocks of a whole DAG, some more than once. It fetches
+// nothing, and fails if a block is not stored.
+func (c Content) EachInDAG(ctx context.Context, root cid.Cid, visit func(cid.Cid)) error {
+	p := newPass(ctx, c, parts{}, func(block covered) error { visit(block.id); return nil })
+	var missing gaps
+	whole := p.read(named("the DAG"), func(ctx context.Context, r *reader) { missing = r.readDAG(ctx, covered{root, provider.AllStrategies}) })
+	switch {
+	case !whole || missing.count == 0:
+		return p.result()
+	case missing.cause == provider.ErrNotStored: //nolint:errorlint // a cause that wraps it has more to say
+		return fmt.Errorf("block %s is not stored on this node", missing.first)
 	}
-	sought, found := make(map[string]bool, len(keys)), map[string]bool{}
+	return fmt.Errorf("block %s is not stored on this node: %w", missing.first, missing.cause)
+}
+
+// Covers reports whether a strategy covers a block that the node can serve. It can
+// take as long as a walk.
+func (c Content) Covers(ctx context.Context, strategy config.ProvideStrategy, key multihash.Multihash) (bool, error) {
+	roots := &mfsRoots{reading: signal.NewMutex(), changed: func() {}}
+	found, err := c.seek(ctx, partsOf([]config.ProvideStrategy{strategy}), roots, []multihash.Multihash{key})
+	return found[string(key)] != 0, err
+}
+
+// seek returns the strategies that cover each key that the node can serve.
+func (c Content) seek(ctx context.Context, strategies parts, roots *mfsRoots, keys []multihash.Multihash) (map[string]provider.StrategySet, error) {
+	found := map[string]provider.StrategySet{}
 	for _, key := range keys {
-		sought[string(key)] = true
-	}
-	visit := func(key multihash.Multihash) error {
-		if sought[string(key)] {
-			found[string(key)] = true
+		switch err := c.Stored(ctx, key); {
+		case err == nil:
+			found[string(key)] = strategies.all
+		case !errors.Is(err, provider.ErrNotStored) && !errors.Is(err, provider.ErrDenied):
+			return nil, err
 		}
-		if len(found) == len(sought) {
+	}
+	open, wanted := len(found), strategies.pinRoots()|strategies.mfs
+	if open == 0 || wanted == 0 {
+		return found, nil
+	}
+	p := newPass(ctx, c, strategies, func(block covered) error {
+		key := string(block.id.Hash())
+		if before, sought := found[key]; sought && before&wanted != wanted {
+			if found[key] |= block.set; found[key]&wanted == wanted {
+				open--
+			}
+		}
+		if open == 0 {
 			return errAllFound
 		}
 		return nil
+	})
+	p.readPins()
+	p.readMFS(roots, cid.Undef)
+	// What lies behind a problem is not yielded by the provider's own walk either.
+	if errors.Is(p.err, errAllFound) {
+		return found, nil
 	}
-	allPinned, err := s.walkThosePinned(ctx, roots, visit)
-	// Under "roots", MFS may hold blocks of a pin that the pin does not bring.
-	mayBeFiled := s.hasAny(config.ProvideStrategyMFS) && !s.hasAny(config.ProvideStrategyPinned)
-	if err == nil && (!allPinned || mayBeFiled) {
-		err = s.walk(ctx, visit)
-	}
-	// What lies behind a gap is not yielded by the provider's own walk either.
-	if isGap(err) || errors.Is(err, errAllFound) {
-		err = nil
-	}
-	return found, err
-}
-
-func (s *selection) stored(ctx context.Context, keys []multihash.Multihash) (map[string]bool, error) {
-	found := map[string]bool{}
-	for _, key := range keys {
-		held, err := s.Blockstore.Has(ctx, cid.NewCidV1(cid.Raw, key))
-		if err != nil {
-			return nil, err
-		}
-		if held {
-			found[string(key)] = true
-		}
-	}
-	return found, nil
-}
-
-// walkThosePinned visits what the strategy takes of the roots that are
-// recursive pins, and reports whether all are.
-func (s *selection) walkThosePinned(ctx context.Context, roots []cid.Cid, visit visitFunc) (all bool, err error) {
-	if !s.hasAny(config.ProvideStrategyPinned | config.ProvideStrategyRoots) {
-		return false, nil
-	}
-	dags, err := s.newDAGWalk(visit)
-	if err != nil {
-		return false, err
-	}
-	all = true
-	for _, root := range roots {
-		_, pinned, err := s.Pinner.IsPinnedWithType(ctx, root, pin.Recursive)
-		switch {
-		case err != nil:
-		case !pinned:
-			all = false
-		case s.hasAny(config.ProvideStrategyPinned):
-			_, err = dags.walk(ctx, root)
-		default:
-			err = visitCID(visit)(root)
-		}
-		if err != nil {
-			return false, err
-		}
-	}
-	return all, nil
+	return found, p.err
 }

@@ -35,6 +35,7 @@ func (l *leaf) openDestinations(mandatory func() bool, addrs func() []multiaddr.
 			d.ID += " " + name
 		}
 		takenIDs[d.ID] = true
+		d.Strategy = l.config.Strategy()
 		switch network, isNetwork := d.Target.(provider.Network); {
 		case d.Hidden:
 		case isNetwork:

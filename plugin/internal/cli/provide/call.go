@@ -8,6 +8,7 @@ import (
 	"herald/plugin/internal/fxgraph"
 	"herald/plugin/internal/kubocompat"
 	"herald/plugin/internal/settings"
+	"herald/plugin/internal/strategy"
 	"herald/provider"
 )
 
@@ -18,6 +19,10 @@ var (
 	Reprovide     = withHerald(reprovide)
 	AnnounceRoots = withHerald(announceRoots)
 	FastProvide   = withHerald(fastProvide)
+	ProvideOnce   = withHerald(provideOnce)
+	RefuseRouter  = middleware.OnNode(refuseRouter)
+	QueueChanges  = withHerald(queueChanges)
+	NoteRemovals  = withHerald(noteRemovals)
 	PinsFirst     = withHerald(pinsFirst)
 	SyncOrFail    = withHerald(syncOrFail)
 	SyncOrLog     = withHerald(syncOrLog)
@@ -28,6 +33,8 @@ var (
 type call struct {
 	middleware.Call
 	provider *provider.Provider
+	tracker  *strategy.Tracker
+	content  strategy.Content
 	settings settings.Settings
 	running  *kubocompat.Commands
 }
@@ -40,6 +47,9 @@ func withHerald(handle func(call) error) middleware.Wrapper {
 		if !running {
 			return c.Next()
 		}
-		return handle(call{Call: c, provider: herald.Provider, settings: herald.Settings, running: herald.Commands})
+		return handle(call{
+			Call: c, provider: herald.Provider, tracker: herald.Tracker, content: fxgraph.Content(c.Node),
+			settings: herald.Settings, running: herald.Commands,
+		})
 	})
 }

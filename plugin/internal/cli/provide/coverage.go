@@ -4,16 +4,17 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/ipfs/go-cid"
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	"github.com/ipfs/kubo/config"
 	corecommands "github.com/ipfs/kubo/core/commands"
 	"github.com/ipfs/kubo/core/commands/cmdenv"
-	"github.com/ipfs/kubo/core/commands/cmdutils"
 	"github.com/multiformats/go-multihash"
 
-	"herald/plugin/internal/fxgraph"
+	"herald/configschema"
+	"herald/plugin/internal/cli/middleware"
 	"herald/plugin/internal/strategy"
 	"herald/provider"
 )
@@ -43,109 +44,104 @@ func needsHerald(_ *cmds.Request, _ cmds.ResponseEmitter, env cmds.Environment) 
 	return errors.New("the sweeping provider is not running: Routing.Type gives it nowhere to announce to, or the daemon was not restarted after a change to Provide")
 }
 
-func parseCIDs(args []string) ([]cid.Cid, error) {
-	cids := make([]cid.Cid, len(args))
-	for i, arg := range args {
-		var err error
-		if cids[i], err = cmdutils.CidFromArg(arg); err != nil {
-			return nil, fmt.Errorf("invalid CID %q: %w", arg, err)
-		}
+func cannotServe(err error) bool {
+	return errors.Is(err, provider.ErrNotStored) || errors.Is(err, provider.ErrDenied)
+}
+
+// mayKnowFiles is false for a token that cannot list the files behind --nocopy.
+func (c call) mayKnowFiles() bool { return middleware.Require(c.Req, c.Env, "filestore ls") == nil }
+
+func (c call) withoutPath(err error) error {
+	if file, ok := errors.AsType[strategy.FileError](err); ok && !c.mayKnowFiles() {
+		return errors.New(strings.ReplaceAll(err.Error(), file.Path, configschema.Hidden))
 	}
-	return cids, nil
+	return err
 }
 
-func isIdentity(c cid.Cid) bool { return c.Prefix().MhType == multihash.IDENTITY }
-
-func isNotCovered(status provider.KeyStatus) bool { return status.State == provider.StateNotCovered }
-
-// unknownKeys returns the keys that the provider does not have.
-func (c call) unknownKeys(keys []multihash.Multihash) ([]multihash.Multihash, error) {
-	return c.keysWhere(keys, isUnknown)
-}
-
-func (c call) keysWhere(keys []multihash.Multihash, wanted func([]provider.KeyStatus) bool) (found []multihash.Multihash, err error) {
-	for batch := range slices.Chunk(keys, statusBatch) {
-		statuses, err := c.provider.Status(c.Req.Context, batch)
-		if err != nil {
-			return nil, err
-		}
-		for i, key := range batch {
-			if wanted(statuses[i]) {
-				found = append(found, key)
-			}
-		}
-	}
-	return found, nil
-}
-
-func isUnknown(statuses []provider.KeyStatus) bool {
-	return !slices.ContainsFunc(statuses, func(s provider.KeyStatus) bool { return !isNotCovered(s) })
-}
-
-// isIdle tells a key that is neither announced nor on its way.
-func isIdle(statuses []provider.KeyStatus) bool {
-	return isUnknown(statuses) || slices.ContainsFunc(statuses, func(s provider.KeyStatus) bool {
-		return s.Mandatory && s.State == provider.StateScheduled
-	})
-}
-
-// announceable leaves out the keys that a walk would.
-func announceable(keys []multihash.Multihash) []multihash.Multihash {
-	return slices.DeleteFunc(slices.Clone(keys), func(key multihash.Multihash) bool { return provider.ValidateKey(key) != nil })
-}
-
-// awaitingWalk returns the set of those unknown keys that the next walk of the
-// strategy will bring. Under "pinned", these are most blocks of a new pin.
-func (c call) awaitingWalk(roots []cid.Cid, unknown []multihash.Multihash) (map[string]bool, error) {
-	if unknown = announceable(unknown); len(unknown) == 0 || c.settings.Provider.Interval == 0 {
-		return nil, nil
-	}
-	selected, err := strategy.Selected(c.Req.Context, c.content(), c.settings.Strategy, roots, unknown)
-	if err != nil {
-		return nil, fmt.Errorf("reading what Provide.Strategy covers: %w", err)
-	}
-	return selected, nil
-}
-
-// queueRecent queues now what the next walk would bring of new pins and of MFS.
-func (c call) queueRecent() error {
-	herald, running := fxgraph.Running(c.Node)
-	if !running || c.settings.Provider.Interval == 0 {
+// withCID names the user's CID in a failure to announce it. The provider knows only
+// multihashes, and so names a raw CID or none.
+func withCID(id cid.Cid, err error) error {
+	if err == nil {
 		return nil
 	}
-	err := herald.Recent.Hand(c.Req.Context, c.content(), c.settings.Strategy, statusBatch, func(keys []multihash.Multihash) error {
-		idle, err := c.keysWhere(announceable(keys), isIdle)
-		if err != nil {
-			return err
-		}
-		return c.provider.StartProviding(false, idle...)
-	})
-	if err != nil {
-		return fmt.Errorf("queueing new content that Provide.Strategy covers: %w", err)
+	if raw := cid.NewCidV1(cid.Raw, id.Hash()).String(); strings.Contains(err.Error(), raw) {
+		return errors.New(strings.ReplaceAll(err.Error(), raw, id.String()))
 	}
-	return nil
+	return fmt.Errorf("%w (announcing %s)", err, id)
 }
 
-func (c call) content() strategy.Content {
-	return strategy.Content{Blockstore: c.Node.Blockstore, Pinner: c.Node.Pinning, MFS: c.Node.FilesRoot}
+func isLeftOut(status provider.KeyStatus) bool {
+	return status.State == provider.StateNotCovered || status.State == provider.StateDenied
 }
 
-// whyNotCovered explains a CID that neither the provider nor the next walk has.
+// isUnknown tells a key that no destination gets.
+func isUnknown(statuses []provider.KeyStatus) bool {
+	return !slices.ContainsFunc(statuses, func(s provider.KeyStatus) bool { return !isLeftOut(s) })
+}
+
+// statuses returns where the keys stand, once the provider has been given those of
+// them that a strategy covers.
+func (c call) statuses(keys []multihash.Multihash) ([][]provider.KeyStatus, error) {
+	ctx := c.Req.Context
+	// In this order, a walk that ends meanwhile is either seen or has been stored.
+	settled := c.settings.Provider.Interval == 0 || c.tracker.Settled() && !c.provider.Health().Walking
+	statuses, err := c.provider.Status(ctx, keys)
+	if err != nil {
+		return nil, err
+	}
+	var places []int
+	var lacking []multihash.Multihash
+	for i, key := range keys {
+		if slices.ContainsFunc(statuses[i], mayYetBeCovered) && provider.ValidateKey(key) == nil {
+			places, lacking = append(places, i), append(lacking, key)
+		}
+	}
+	if len(lacking) == 0 {
+		return statuses, nil
+	}
+	if err = c.tracker.CatchUp(ctx); err == nil && !settled {
+		err = c.tracker.Seek(ctx, lacking)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("reading what the provide strategy covers: %w", err)
+	}
+	again, err := c.provider.Status(ctx, lacking)
+	for i := range again {
+		statuses[places[i]] = again[i]
+	}
+	return statuses, err
+}
+
+// Of the keys that are not covered, the provider gives a cause for those that the
+// node does not have.
+func isNotStored(s provider.KeyStatus) bool {
+	return s.State == provider.StateNotCovered && s.Cause != ""
+}
+func mayYetBeCovered(s provider.KeyStatus) bool {
+	return s.State == provider.StateNotCovered && s.Cause == ""
+}
+
+// whyNotCovered explains a CID that no destination gets.
 func (c call) whyNotCovered(id cid.Cid) (string, error) {
-	if isIdentity(id) {
+	if strategy.IsIdentity(id) {
 		return "an identity CID holds its content and needs no provider", nil
 	}
 	if refusal := provider.ValidateKey(id.Hash()); refusal != nil {
 		return refusal.Error(), nil //nolint:nilerr // the refusal is the answer
 	}
-	held, err := c.Node.Blockstore.Has(c.Req.Context, id)
-	switch {
+	switch err := c.content.Stored(c.Req.Context, id.Hash()); {
+	case cannotServe(err):
+		return c.withoutPath(err).Error(), nil
 	case err != nil:
 		return "", err
-	case !held:
-		return "its block is not stored on this node", nil
 	case c.settings.Provider.Interval == 0:
 		return "Provide.DHT.Interval is 0, so only new content is announced (see 'ipfs provide once')", nil
+	case c.routersHaveStrategies():
+		return "no router's Strategy covers it (see 'ipfs provide once')", nil
 	}
 	return "Provide.Strategy does not cover it (see 'ipfs provide once')", nil
+}
+
+func (c call) routersHaveStrategies() bool {
+	return !slices.Equal(c.provider.Strategies(), []string{strategy.Name(c.settings.Strategy)})
 }

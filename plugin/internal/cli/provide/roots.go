@@ -2,34 +2,73 @@ package provide
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"sync"
 
 	"github.com/ipfs/go-cid"
+	logging "github.com/ipfs/go-log/v2"
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core"
-	"github.com/ipfs/kubo/core/node"
 	routinghelpers "github.com/libp2p/go-libp2p-routing-helpers"
-	"github.com/multiformats/go-multihash"
 	"golang.org/x/sync/errgroup"
 
 	"herald/plugin/internal/fxgraph"
+	"herald/plugin/internal/kubocompat"
 	"herald/plugin/internal/strategy"
+	"herald/provider"
 )
 
 const (
-	fastRootOption = "fast-provide-root"
-	fastDAGOption  = "fast-provide-dag"
-	fastWaitOption = "fast-provide-wait"
+	fastRootOption  = "fast-provide-root"
+	fastDAGOption   = "fast-provide-dag"
+	fastWaitOption  = "fast-provide-wait"
+	toFilesOption   = "to-files"
+	removeBadOption = "remove-bad-blocks"
+	flushOption     = "flush"
 
 	// awaitedRoots is how many of a command's roots wait for receipts at a time.
 	awaitedRoots = 16
 )
 
+// kuboLog is where Kubo reports on --fast-provide-dag, and so where scripts look.
+var kuboLog = logging.Logger("core/commands/cmdenv")
+
+// queueChanges has what a command has pinned or put into MFS queued.
+func queueChanges(c call) error {
+	return c.NextThen(func() error {
+		if c.writesToMFS() {
+			c.tracker.TouchMFS()
+		}
+		switch flush, given := c.Req.Options[flushOption].(bool); {
+		case given && !flush: // more writes follow, which reading MFS would slow down
+		case c.settings.Provider.Interval == 0: // no walk would find the keys after a crash
+			return c.tracker.CatchUp(c.Req.Context)
+		default:
+			c.tracker.Wake()
+		}
+		return nil
+	})
+}
+
+func (c call) writesToMFS() bool {
+	_, toFiles := c.Req.Options[toFilesOption].(string)
+	return toFiles || len(c.Req.Path) > 0 && c.Req.Path[0] == "files"
+}
+
+// noteRemovals serves a command that deletes blocks behind the blockstore's back.
+func noteRemovals(c call) error {
+	if removes, _ := c.Req.Options[removeBadOption].(bool); removes {
+		defer c.tracker.Removed()
+	}
+	return c.Next()
+}
+
 // fastProvide sends the roots of a command through the provider, ahead of any
-// backlog. Kubo would give each a DHT look-up of its own, outside the
-// connection budget and without receipts.
+// backlog. Kubo would give each a DHT look-up of its own, outside the connection
+// budget and without receipts. With --fast-provide-dag it would also announce the
+// whole DAG, whether or not the strategy covers it.
 func fastProvide(c call) error {
 	cfg, err := c.Node.Repo.Config()
 	if err != nil {
@@ -42,27 +81,29 @@ func fastProvide(c call) error {
 	}
 	roots := &rootSet{}
 	c = c.notingPins(roots)
+	// Kubo then does no more than name a root, and does so before it replies.
 	c.Req.Options = maps.Clone(c.Req.Options)
-	// Kubo then hands over its keys before it replies, and they are saved with the rest.
-	c.Req.Options[fastWaitOption] = true
-	walks := wholeDAG && c.Node.ProvidingStrategy&(config.ProvideStrategyPinned|config.ProvideStrategyMFS) != 0
-	if wholeDAG && !walks {
-		// Under the other strategies Kubo walks no DAG, and would skip the root too.
-		c.Req.Options[fastDAGOption], c.Req.Options[fastRootOption] = false, true
-	}
+	c.Req.Options[fastRootOption], c.Req.Options[fastDAGOption], c.Req.Options[fastWaitOption] = true, false, true
 	c.Call, err = c.WithNode(func(view *core.IpfsNode) {
 		view.DHTClient = rootRouter{provide: func(_ context.Context, root cid.Cid) error {
-			roots.add(root)
+			roots.add(root, false)
 			return nil
 		}}
-		if walks {
-			view.Provider = &rootFirst{DHTProvider: view.Provider, roots: roots}
+		if c.routersHaveStrategies() {
+			shown := *cfg // a router may want a root that Provide.Strategy does not
+			shown.Provide.Strategy = config.NewOptionalString("all")
+			view.Repo = kubocompat.ShowConfig(view.Repo, &shown)
 		}
 	})
 	if err != nil {
 		return err
 	}
-	return c.NextThen(func() error { return c.sendRoots(roots.take(), wait) })
+	return c.NextThen(func() error {
+		if err := c.sendRoots(roots.take(), wait, wholeDAG); err != nil {
+			return fmt.Errorf("fast-provide: %w", err)
+		}
+		return nil
+	})
 }
 
 // pinsFirst does the same for the commands that pin and have no fast-provide options.
@@ -75,19 +116,7 @@ func pinsFirst(c call) error {
 		return c.Next()
 	}
 	roots := &rootSet{}
-	return c.notingPins(roots).NextThen(func() error { return c.sendRoots(roots.take(), false) })
-}
-
-// announceRoots serves `routing provide`, which returns once its CIDs are held.
-func announceRoots(c call) error {
-	return c.NextWith(func(view *core.IpfsNode) {
-		view.DHTClient = rootRouter{provide: func(ctx context.Context, root cid.Cid) error {
-			if isIdentity(root) {
-				return nil
-			}
-			return c.announce(ctx, root.Hash())
-		}}
-	})
+	return c.notingPins(roots).NextThen(func() error { return c.sendRoots(roots.take(), false, false) })
 }
 
 func (c call) flag(option string, setting config.Flag, fallback bool) bool {
@@ -96,73 +125,82 @@ func (c call) flag(option string, setting config.Flag, fallback bool) bool {
 }
 
 // notingPins returns the call with a request of its own, whose pins count as
-// roots if the strategy covers them. Kubo names only the last of `add a b c`.
+// roots. Kubo names only the last of `add a b c`.
 func (c call) notingPins(roots *rootSet) call {
 	req := *c.Req
-	if config.ShouldProvideForStrategy(c.settings.Strategy, true, true, false) {
-		req.Context = strategy.OnPin(req.Context, roots.add)
-	}
+	req.Context = strategy.OnPin(req.Context, func(root cid.Cid) { roots.add(root, true) })
 	c.Req = &req
 	return c
 }
 
-// sendRoots also queues the keys, which under "pinned" Kubo has not always done.
-func (c call) sendRoots(keys []multihash.Multihash, wait bool) error {
-	var err error
-	if wait {
-		var sends errgroup.Group
-		sends.SetLimit(awaitedRoots)
-		for _, key := range keys {
-			sends.Go(func() error { return c.announce(c.Req.Context, key) })
+// sendRoots sends each root to the destinations whose strategy covers it.
+func (c call) sendRoots(roots map[cid.Cid]bool, wait, wholeDAG bool) error {
+	ctx := context.WithoutCancel(c.Req.Context) // a command that timed out has still pinned
+	var sends errgroup.Group
+	sends.SetLimit(awaitedRoots)
+	var pins []cid.Cid
+	for root, isPinned := range roots {
+		if isPinned {
+			pins = append(pins, root)
 		}
-		err = sends.Wait()
-	} else if keys = announceable(keys); len(keys) > 0 {
-		err = c.provider.StartProviding(false, keys...)
-		c.provider.Prioritize(keys...)
+		set, key := c.tracker.ForRoot(isPinned, c.writesToMFS()), root.Hash()
+		if set == 0 || strategy.IsIdentity(root) || !wait && provider.ValidateKey(key) != nil {
+			continue
+		}
+		sends.Go(func() error {
+			// Kubo also names the root of --only-hash, and that of a CAR which lacks it.
+			if err := c.content.Stored(ctx, key); cannotServe(err) {
+				return nil
+			}
+			if err := c.provider.Keep(set, key); err != nil {
+				return err
+			}
+			if wait {
+				return c.announce(c.Req.Context, set, root)
+			}
+			c.provider.PrioritizeFor(set, key)
+			return nil
+		})
 	}
-	if err != nil {
-		return fmt.Errorf("fast-provide: %w", err)
+	var err error
+	if wholeDAG && len(pins) > 0 {
+		var tally strategy.Tally
+		tally, err = c.tracker.ReadPins(c.Req.Context, c.Node.Blockstore, pins)
+		kuboLog.Infow("fast-provide-dag: finished", "providedCIDs", tally.Keys, "skippedBranches", tally.Skipped)
 	}
-	return nil
+	return errors.Join(err, sends.Wait())
 }
 
-// announce keeps a key, and returns on its receipts.
-func (c call) announce(ctx context.Context, key multihash.Multihash) error {
-	if err := c.provider.StartProviding(false, key); err != nil {
-		return err
-	}
+// announce returns on a root's receipts from the destinations with those strategies.
+func (c call) announce(ctx context.Context, set provider.StrategySet, root cid.Cid) (err error) {
 	if tree, custom := fxgraph.Tree(c.Node); custom {
-		return tree.Announce(ctx, c.provider, key)
+		err = tree.AnnounceFor(ctx, c.provider, set, root.Hash())
+	} else {
+		err = c.provider.AnnounceFor(ctx, set, root.Hash())
 	}
-	return c.provider.Announce(ctx, key)
+	return withCID(root, err)
 }
 
-// rootSet gathers the distinct roots of one command.
+// rootSet gathers the distinct roots of one command, and whether it pinned each.
 type rootSet struct {
-	mu   sync.Mutex
-	keys map[string]bool
+	mu    sync.Mutex
+	roots map[cid.Cid]bool
 }
 
-func (s *rootSet) add(root cid.Cid) {
-	if isIdentity(root) {
-		return // the CID holds the content
-	}
+func (s *rootSet) add(root cid.Cid, isPinned bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.keys == nil {
-		s.keys = map[string]bool{}
+	if s.roots == nil {
+		s.roots = map[cid.Cid]bool{}
 	}
-	s.keys[string(root.Hash())] = true
+	s.roots[root] = s.roots[root] || isPinned
 }
 
-func (s *rootSet) take() (keys []multihash.Multihash) {
+func (s *rootSet) take() (roots map[cid.Cid]bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for key := range s.keys {
-		keys = append(keys, multihash.Multihash(key))
-	}
-	s.keys = nil
-	return keys
+	roots, s.roots = s.roots, nil
+	return roots
 }
 
 // rootRouter stands in for the DHT client in commands that only provide with it.
@@ -173,18 +211,4 @@ type rootRouter struct {
 
 func (r rootRouter) Provide(ctx context.Context, root cid.Cid, _ bool) error {
 	return r.provide(ctx, root)
-}
-
-// rootFirst notes the first key of --fast-provide-dag's walk: its root.
-type rootFirst struct {
-	node.DHTProvider
-	roots *rootSet
-	first sync.Once
-}
-
-func (r *rootFirst) StartProviding(force bool, keys ...multihash.Multihash) error {
-	if len(keys) > 0 {
-		r.first.Do(func() { r.roots.add(cid.NewCidV1(cid.Raw, keys[0])) })
-	}
-	return r.DHTProvider.StartProviding(force, keys...)
 }

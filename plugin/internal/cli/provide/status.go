@@ -16,7 +16,9 @@ import (
 	"github.com/multiformats/go-multihash"
 	"golang.org/x/sync/errgroup"
 
+	"herald/plugin/internal/cli/cidlist"
 	"herald/plugin/internal/cli/format"
+	"herald/plugin/internal/strategy"
 	"herald/provider"
 )
 
@@ -39,7 +41,9 @@ type destinationStatus struct {
 	State      provider.State
 	Last, Next time.Time `json:",omitzero"`
 	Holders    int
-	// Problem is what keeps a queued CID waiting.
+	// Empty marks an optional destination that has had nobody to send to.
+	Empty bool `json:",omitempty"`
+	// Problem is what keeps a queued CID waiting, or why it was refused.
 	Problem  string        `json:",omitempty"`
 	Verified *verification `json:",omitempty"`
 }
@@ -61,7 +65,9 @@ Shows, for each CID and each destination, one of these states:
   provided     the destination has confirmed it
   queued       it goes out as soon as it can
   scheduled    it goes out later, within Provide.DHT.Interval
-  not-covered  this node does not announce it
+  refused      the destination would not take it; it is offered again later
+  denied       a denylist names it, so this node does not announce it
+  not-covered  the strategy leaves it out, or the node does not have it
 
 LAST and NEXT are its last and next announcement. HOLDERS counts the servers
 that confirmed it. These are kept for each region of the keyspace, not for
@@ -70,8 +76,9 @@ each CID: HOLDERS is the fewest that any CID sent along with it got.
 With --verify, also asks the servers that should hold a record whether they
 do.
 
-The exit status does not depend on the states. For that, use
-'ipfs provide wait'.
+A CID can also be given as an /ipfs/ path, a gateway URL or a line of
+'ipfs pin ls'. The exit status is 1 if an entry is none of these, and does not
+depend on the states. For that, use 'ipfs provide wait'.
 `,
 		},
 		Arguments: []cmds.Argument{
@@ -91,15 +98,12 @@ The exit status does not depend on the states. For that, use
 }
 
 func status(c call) error {
-	if err := c.Req.ParseBodyArgs(); err != nil {
-		return err
-	}
-	cids, err := parseCIDs(c.Req.Arguments)
+	list, err := cidlist.Read(c.Call)
 	if err != nil {
 		return err
 	}
 	verify, _ := c.Req.Options[verifyOption].(bool)
-	for batch := range slices.Chunk(cids, statusBatch) {
+	for batch := range slices.Chunk(list.CIDs, statusBatch) {
 		statuses, err := c.statusesOf(batch)
 		if err != nil {
 			return err
@@ -118,7 +122,7 @@ func status(c call) error {
 			}
 		}
 	}
-	return nil
+	return list.Bad
 }
 
 func (c call) statusesOf(cids []cid.Cid) ([]*cidStatus, error) {
@@ -130,59 +134,40 @@ func (c call) statusesOf(cids []cid.Cid) ([]*cidStatus, error) {
 	for i, id := range cids {
 		keys[i] = id.Hash()
 	}
-	known, err := c.provider.Status(c.Req.Context, keys)
+	known, err := c.statuses(keys)
 	if err != nil {
 		return nil, err
 	}
-	problems := map[string]string{}
+	reports := map[string]provider.Report{}
 	for _, report := range c.provider.Reports() {
-		problems[report.Name] = report.Problem
+		reports[report.Name] = report
 	}
 
 	statuses := make([]*cidStatus, len(cids))
-	unknown := map[*cidStatus]cid.Cid{}
 	for i, id := range cids {
 		statuses[i] = &cidStatus{Cid: encoder.Encode(id)}
 		for _, s := range known[i] {
-			shown := destinationStatus{Name: s.Destination, Mandatory: s.Mandatory, State: s.State, Last: s.Last, Next: s.Next, Holders: s.Holders}
-			if s.State == provider.StateQueued {
-				shown.Problem = problems[s.Destination]
-			}
-			statuses[i].Destinations = append(statuses[i].Destinations, shown)
+			statuses[i].Destinations = append(statuses[i].Destinations, showStatus(s, reports[s.Destination]))
 		}
 		if isUnknown(known[i]) {
-			unknown[statuses[i]] = id
+			if statuses[i].Reason, err = c.whyNotCovered(id); err != nil {
+				return nil, err
+			}
 		}
 	}
-	return statuses, c.explainUnknown(unknown)
+	return statuses, nil
 }
 
-// explainUnknown tells the CIDs that are left out from those that the next walk brings.
-func (c call) explainUnknown(unknown map[*cidStatus]cid.Cid) error {
-	var held []cid.Cid
-	var keys []multihash.Multihash
-	for _, id := range unknown {
-		if stored, err := c.Node.Blockstore.Has(c.Req.Context, id); err != nil {
-			return err
-		} else if stored && !isIdentity(id) {
-			held, keys = append(held, id), append(keys, id.Hash())
-		}
+func showStatus(s provider.KeyStatus, report provider.Report) destinationStatus {
+	shown := destinationStatus{Name: s.Destination, Mandatory: s.Mandatory, State: s.State, Last: s.Last, Next: s.Next, Holders: s.Holders}
+	shown.Empty = !s.Mandatory && s.State != provider.StateProvided && report.Problem != "" && report.Stats.Operations.Past.KeysFailed == 0
+	switch s.State { //nolint:exhaustive // the others need no note
+	case provider.StateQueued:
+		shown.Problem = report.Problem
+	case provider.StateRefused:
+		shown.Problem = s.Cause
 	}
-	late, err := c.awaitingWalk(held, keys)
-	if err != nil {
-		return err
-	}
-	for s, id := range unknown {
-		if late[string(id.Hash())] {
-			s.Reason = "the next walk of Provide.Strategy will queue it; 'ipfs provide wait CID' does so now"
-			for i := range s.Destinations {
-				s.Destinations[i].State = provider.StateScheduled
-			}
-		} else if s.Reason, err = c.whyNotCovered(id); err != nil {
-			return err
-		}
-	}
-	return nil
+	return shown
 }
 
 // verify asks every destination about each CID. One that cannot answer does
@@ -190,7 +175,7 @@ func (c call) explainUnknown(unknown map[*cidStatus]cid.Cid) error {
 func (c call) verify(cids []cid.Cid, statuses []*cidStatus) error {
 	var asks errgroup.Group
 	for i, id := range cids {
-		if isIdentity(id) {
+		if strategy.IsIdentity(id) {
 			continue
 		}
 		for j := range statuses[i].Destinations {
@@ -218,9 +203,13 @@ func (s *cidStatus) write(w io.Writer, now time.Time) error {
 	lines := []string{s.Cid, header}
 	var notes []string
 	if s.Reason != "" {
-		notes = append(notes, "  "+s.Reason)
+		notes = append(notes, format.Printable("  "+s.Reason))
 	}
-	for _, d := range s.Destinations {
+	shown := slices.DeleteFunc(slices.Clone(s.Destinations), func(d destinationStatus) bool { return d.Empty })
+	if len(shown) == 0 {
+		shown = s.Destinations
+	}
+	for _, d := range shown {
 		lines = append(lines, "  "+strings.Join(d.cells(now), "\t"))
 		if d.Problem != "" {
 			notes = append(notes, format.Printable("  "+d.Name+": "+d.Problem))

@@ -5,14 +5,17 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/cheggaaa/pb/v3"
 	"github.com/dustin/go-humanize"
+	"github.com/ipfs/boxo/files"
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	"github.com/ipfs/kubo/core/commands/cmdenv"
 
+	"herald/plugin/internal/cli/cidlist"
 	"herald/plugin/internal/cli/format"
 	"herald/plugin/internal/kubocompat"
 )
@@ -31,6 +34,9 @@ func prepareWait(req *cmds.Request, _ cmds.Environment) error {
 	if quiet, _ := req.Options[quietOption].(bool); !quiet && wantsText(req) {
 		req.Options[progressOption] = cmdenv.ShouldShowProgress(req, progressOption)
 	}
+	if slices.Contains(req.Arguments, cidlist.Stdin) {
+		req.Files = files.NewMapDirectory(map[string]files.Node{"stdin": files.NewReaderFile(os.Stdin)})
+	}
 	given, _ := req.Options[cmds.TimeoutOpt].(string)
 	if timeout, err := time.ParseDuration(given); err == nil {
 		req.Context = kubocompat.OutlastDeadline(req.Context, max(timeout, timeout+replyGrace))
@@ -40,6 +46,10 @@ func prepareWait(req *cmds.Request, _ cmds.Environment) error {
 
 // showWait draws progress and warnings on stderr, and passes on the result.
 func showWait(res cmds.Response, re cmds.ResponseEmitter) error {
+	if len(res.Request().Arguments) == 0 {
+		// At the end, the command before it in a pipeline has had time to write.
+		defer warnOfUnreadInput()
+	}
 	if !wantsText(res.Request()) {
 		return cmds.Copy(re, res)
 	}
@@ -52,6 +62,22 @@ func showWait(res cmds.Response, re cmds.ResponseEmitter) error {
 		result.Warning = ""
 	}
 	return re.Emit(result)
+}
+
+// warnOfUnreadInput neither blocks nor consumes: the input may be a script's own.
+func warnOfUnreadInput() {
+	var unread int64
+	switch info, err := os.Stdin.Stat(); {
+	case err != nil:
+	case info.Mode().IsRegular():
+		offset, _ := os.Stdin.Seek(0, io.SeekCurrent)
+		unread = info.Size() - offset
+	case info.Mode()&(os.ModeNamedPipe|os.ModeSocket) != 0:
+		unread = bytesInPipe(os.Stdin, info)
+	}
+	if unread > 0 {
+		fmt.Fprintln(os.Stderr, "Warning: standard input was not read. For its CIDs, run 'ipfs provide wait -'.")
+	}
 }
 
 func followWait(res cmds.Response) (*waitEvent, error) {

@@ -8,12 +8,12 @@ import (
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core"
-	"github.com/ipfs/kubo/repo"
 	routinghelpers "github.com/libp2p/go-libp2p-routing-helpers"
 
 	"herald/configschema"
 	"herald/plugin/internal/cli/middleware"
 	"herald/plugin/internal/fxgraph"
+	"herald/plugin/internal/kubocompat"
 	"herald/routers"
 )
 
@@ -77,12 +77,5 @@ func ProvideWithoutPeers(c middleware.Call, tree *routers.Tree) error {
 		shown.Routing.Routers = config.Routers{"any": {Router: config.Router{Type: config.RouterTypeHTTP}}}
 		shown.Routing.Methods = config.Methods{config.MethodNameProvide: {RouterName: "any"}}
 	}
-	return c.NextWith(func(view *core.IpfsNode) { view.Repo = repoShowing{view.Repo, &shown} })
+	return c.NextWith(func(view *core.IpfsNode) { view.Repo = kubocompat.ShowConfig(view.Repo, &shown) })
 }
-
-type repoShowing struct {
-	repo.Repo
-	config *config.Config
-}
-
-func (r repoShowing) Config() (*config.Config, error) { return r.config, nil }

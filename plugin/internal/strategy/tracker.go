@@ -1,0 +1,200 @@
+package strategy
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+
+	"github.com/ipfs/boxo/dag/walker"
+	"github.com/ipfs/go-cid"
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/ipfs/kubo/config"
+	"github.com/multiformats/go-multihash"
+
+	"herald/internal/signal"
+	"herald/plugin/internal/denylist"
+	"herald/provider"
+)
+
+var log = logging.Logger("herald")
+
+// maxRemembered bounds the new pins, and the missing blocks, that a Tracker holds
+// in memory. Past it, a walk takes their place.
+const maxRemembered = 1 << 16
+
+// Provider is what a Tracker needs of provider.Provider.
+type Provider interface {
+	Keep(set provider.StrategySet, keys ...multihash.Multihash) error
+	ContentRemoved()
+}
+
+// Tracker keeps a provider's keys equal to what its strategies cover. It gives the
+// provider its walks, and between walks hands over what has been stored, pinned or
+// put into MFS. It stores nothing, since every start begins with a walk.
+type Tracker struct {
+	provider Provider
+	parts    parts
+	denylist *denylist.List
+	// bloomFPRate is 0 unless a strategy has +unique.
+	bloomFPRate uint
+	// content is set by Attach.
+	content Content
+	mfs     mfsRoots
+	// lastVisited sizes the next walk's Bloom filter.
+	lastVisited atomic.Uint64
+
+	due signal.Flag
+	// catchingUp guards the MFS root that was last read, and the flushed one then.
+	catchingUp          signal.Mutex
+	mfsRead, mfsFlushed cid.Cid
+	mfsTouched          atomic.Bool
+	// removals counts the changes that may have taken blocks out of a strategy.
+	removals atomic.Uint64
+	// gains counts the changes that only a walk can find. walked is its value at the
+	// start of the last walk that had no problem.
+	gains, walked atomic.Uint64
+
+	mu sync.Mutex
+	// newPins have not been read yet. Each has the number of its making.
+	newPins   map[cid.Cid]uint64
+	pinNumber uint64
+	// missing are the multihashes that pins and MFS link to and the node lacks.
+	missing map[string]struct{}
+}
+
+// Options sets up a Tracker.
+type Options struct {
+	// Strategies are those of provider.Strategies, in the same order.
+	Strategies  []config.ProvideStrategy
+	BloomFPRate uint
+	Denylist    *denylist.List
+}
+
+// NewTracker returns a tracker that can watch a blockstore and a pinner at once.
+// All else needs Attach.
+func NewTracker(p Provider, options Options) *Tracker {
+	t := &Tracker{
+		provider: p, parts: partsOf(options.Strategies), denylist: options.Denylist, bloomFPRate: options.BloomFPRate,
+		due: signal.NewFlag(), catchingUp: signal.NewMutex(),
+		newPins: map[cid.Cid]uint64{}, missing: map[string]struct{}{},
+	}
+	t.mfs.reading, t.mfs.changed = signal.NewMutex(), t.mfsChanged
+	t.gains.Store(1)
+	return t
+}
+
+// Attach gives the tracker what the node holds, and returns the provider's sources.
+func (t *Tracker) Attach(ctx context.Context, content Content) provider.Sources {
+	t.content = content
+	if t.parts.mfs != 0 {
+		// What MFS holds now is the first walk's business.
+		t.mfsFlushed, _ = content.flushedRoot(ctx)
+		t.mfsRead = t.mfsFlushed
+	}
+	return provider.Sources{Select: t.walk, SelectRoots: t.walkRoots, Stored: content.Stored, EveryBlock: t.parts.all}
+}
+
+// ForRoot returns the strategies that cover a stored block by being pinned, or in MFS.
+func (t *Tracker) ForRoot(isPinned, inMFS bool) provider.StrategySet {
+	set := t.parts.all
+	if isPinned {
+		set |= t.parts.pinRoots()
+	}
+	if inMFS {
+		set |= t.parts.mfs
+	}
+	return set
+}
+
+// newPass returns a pass that leaves out denied blocks and notes missing ones.
+func (t *Tracker) newPass(ctx context.Context, visit func(multihash.Multihash, provider.StrategySet) error) *pass {
+	p := newPass(ctx, t.content, t.parts, func(block covered) error {
+		key := block.id.Hash()
+		switch err := t.denylist.Key(ctx, key); {
+		case err == nil:
+			return visit(key, block.set)
+		case errors.Is(err, provider.ErrDenied):
+			return nil
+		default:
+			return err
+		}
+	})
+	p.reader.lacks = t.noteMissing
+	return p
+}
+
+func (t *Tracker) walk(ctx context.Context, visit func(multihash.Multihash, provider.StrategySet) error) error {
+	gains := t.gains.Load()
+	t.mu.Lock()
+	clear(t.missing) // this walk finds those that still are
+	t.mu.Unlock()
+
+	p := t.newPass(ctx, visit)
+	p.reader.visited = newVisited(max(t.lastVisited.Load(), walker.DefaultBloomInitialCapacity*2/3), t.bloomFPRate)
+	p.readBlocks()
+	p.readPins()
+	p.readMFS(&t.mfs, cid.Undef)
+	if p.err == nil {
+		t.lastVisited.Store(p.reader.visited.count())
+	}
+	if p.result() != nil {
+		gains = 0
+	}
+	t.walked.Store(gains)
+	return p.result()
+}
+
+func (t *Tracker) walkRoots(ctx context.Context, visit func(multihash.Multihash, provider.StrategySet) error) error {
+	p := t.newPass(ctx, visit)
+	p.readRoots()
+	return p.result()
+}
+
+// Settled reports whether CatchUp gives the provider all that its strategies
+// cover. Otherwise a walk has yet to find some of it.
+func (t *Tracker) Settled() bool { return t.walked.Load() == t.gains.Load() }
+
+// Seek hands over those of the keys that a strategy covers, ahead of the walk that
+// would find them. It can take as long as that walk.
+func (t *Tracker) Seek(ctx context.Context, keys []multihash.Multihash) error {
+	return t.hand(func(keep *batch) error {
+		found, err := t.content.seek(ctx, t.parts, &t.mfs, keys)
+		for key, set := range found {
+			if set != 0 && err == nil {
+				err = keep.add(multihash.Multihash(key), set)
+			}
+		}
+		return err
+	})
+}
+
+// Removed asks for a walk soon, because the strategies may have lost blocks.
+func (t *Tracker) Removed() {
+	t.removals.Add(1)
+	t.provider.ContentRemoved()
+}
+
+// Changed asks for a walk soon, because they may have gained some too.
+func (t *Tracker) Changed() {
+	t.gains.Add(1)
+	t.Removed()
+}
+
+// mfsChanged asks for a walk, since each change drops at least the old root.
+func (t *Tracker) mfsChanged() {
+	t.mfsTouched.Store(true)
+	t.Removed()
+}
+
+func (t *Tracker) noteMissing(ctx context.Context, id cid.Cid) {
+	t.mu.Lock()
+	if len(t.missing) < maxRemembered {
+		t.missing[string(id.Hash())] = struct{}{}
+	}
+	t.mu.Unlock()
+	// It may have been stored between the read and the note.
+	if has, _ := t.content.Blockstore.Has(ctx, id); has && t.content.held(ctx, id, t.content.checkFile) == nil {
+		t.Changed()
+	}
+}
