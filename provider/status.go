@@ -126,17 +126,27 @@ var ErrCannotVerify = errors.New("this destination cannot be asked")
 // Verify asks a destination now how many of the places that should hold a
 // record of this node for the key do so.
 func (p *Provider) Verify(ctx context.Context, destination string, key multihash.Multihash) (holders, asked int, err error) {
+	v, err := p.Inspect(ctx, destination, key)
+	return v.Holders, v.Asked, err
+}
+
+// Inspect is Verify, and also counts the places that cannot tell.
+func (p *Provider) Inspect(ctx context.Context, destination string, key multihash.Multihash) (v Verification, err error) {
 	ctx, cancel := p.bound(ctx)
 	defer cancel()
 	d, err := p.named(destination)
 	if err = errors.Join(index.ValidateKey(key), err); err != nil {
-		return 0, 0, err
+		return v, err
 	}
-	if verifier, ok := d.Target.(Verifier); ok {
-		return verifier.Verify(ctx, key)
+	if inspector, ok := d.Target.(Inspector); ok {
+		return inspector.Inspect(ctx, key)
 	}
-	if verifier, ok := d.Mirror.(Verifier); ok {
-		return verifier.Verify(ctx, key)
+	verifier, ok := d.Target.(Verifier)
+	if !ok {
+		if verifier, ok = d.Mirror.(Verifier); !ok {
+			return v, ErrCannotVerify
+		}
 	}
-	return 0, 0, ErrCannotVerify
+	v.Holders, v.Asked, err = verifier.Verify(ctx, key)
+	return v, err
 }

@@ -45,7 +45,7 @@ func Tree(n *core.IpfsNode) (*routers.Tree, bool) {
 // Kubo's, but for their DHT's look-ups. Only an online node asks for a routing option.
 func buildRouting(
 	stock libp2p.RoutingOption, ctx helpers.MetricsCtx, lifecycle fx.Lifecycle, r repo.Repo, cfg *config.Config,
-	counts *stockcount.Counts, dhts *lookups.DHTs,
+	counts *stockcount.Counts, dhts *lookups.DHTs, trades *bitswapTrades,
 ) (libp2p.RoutingOption, error) {
 	plan, err := routingconfig.Plan(kubocompat.Ungated(r))
 	if err != nil {
@@ -56,7 +56,7 @@ func buildRouting(
 		return nil, err
 	}
 	if !plan.Custom() {
-		return builtinRouting(ctx, lifecycle, stock, s, counts, dhts), nil
+		return builtinRouting(ctx, lifecycle, stock, s, counts, dhts, trades), nil
 	}
 	return func(args libp2p.RoutingOptionArgs) (routing.Routing, error) {
 		announceAddrs, err := kubocompat.AnnouncedAddrs(args.Host.Addrs, cfg.Addresses)
@@ -72,7 +72,7 @@ func buildRouting(
 			AnnounceAddrs:    announceAddrs,
 			UserAgent:        version.GetUserAgentVersion(),
 			LoopbackIsPublic: os.Getenv("TEST_DHT_STUB") != "",
-			Lookups:          newLookups(lifecycle, args, s),
+			Lookups:          newLookups(lifecycle, args, s, trades),
 		}
 		if s.Sweep {
 			env.Sweep = env.Lookups.Shared

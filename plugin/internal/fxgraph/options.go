@@ -33,13 +33,13 @@ func Options(options []fx.Option) ([]fx.Option, error) {
 	// for one) would not reach the finished node.
 	kubo := fx.Module("kubo", options[0], fx.Decorate(checkSettingsFirst, kubocompat.GateDatastore, kubocompat.NoKeysForStock, ignoreKubosKeys, buildRouting, tapRouter, idleStockRepublisher))
 	herald := fx.Options(
-		fx.Provide(ownTree, newTap, stockcount.New),
+		fx.Provide(ownTree, newTap, stockcount.New, newBitswapTrades),
 		fx.Decorate(reportErrors, exposeDHT),
 		fx.Provide(online.New, lookups.NewDHTs, ownDHTs, newDestinations),
 		fx.Decorate(chooseProvider, kubocompat.LegacySystem, kubocompat.ScratchKeystore),
 		fx.Provide(newDenylist),
 		fx.Decorate(watchPins, watchBlocks, watchFilestore),
-		fx.Invoke(shunPublicBootstrap),
+		fx.Invoke(shunPublicBootstrap, watchBitswap),
 		fx.Invoke(startProvider, startRepublisher),
 	)
 	return append(append([]fx.Option{kubo}, options[1:]...), herald), nil

@@ -94,6 +94,14 @@ type meteredNetwork struct {
 
 func (n meteredNetwork) Survey() provider.Survey { return n.network.Survey() }
 
+func (n meteredNetwork) Inspect(ctx context.Context, key multihash.Multihash) (v provider.Verification, err error) {
+	if inspector, ok := n.network.(provider.Inspector); ok {
+		return inspector.Inspect(ctx, key)
+	}
+	v.Holders, v.Asked, err = n.Verify(ctx, key)
+	return v, err
+}
+
 type meteredMirror struct {
 	mirror provider.Mirror
 	leaf   *leaf

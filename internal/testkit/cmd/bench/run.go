@@ -25,6 +25,7 @@ const (
 
 // run is one column of one scenario, with a swarm of its own.
 type run struct {
+	live int // servers
 	*bench
 	ctx       context.Context
 	name      string
@@ -83,6 +84,7 @@ func (r *run) startSwarm(s scenario) error {
 	}
 	// Identities are random, so the last servers are a random choice.
 	live := r.size.servers - int(s.deadShare*float64(r.size.servers))
+	r.live = live
 	for number := live; number < r.size.servers; number++ {
 		if err := r.swarm.Kill(testswarm.Silent, number); err != nil {
 			return err
@@ -125,6 +127,7 @@ func (r *run) score(f figures, traffic testswarm.Traffic, keys []multihash.Multi
 	f[recordSize] = float64(traffic.RecordBytes) / float64(traffic.Records)
 	f[findNode] = float64(traffic.FindNode)
 	f[peakConnections] = float64(traffic.PeakConnections)
+	f[dialsPerServer] = float64(traffic.AcceptedConnections) / float64(r.live)
 	f[dials] = float64(traffic.AcceptedConnections + traffic.SilentDials)
 	return nil
 }

@@ -124,6 +124,11 @@ var scenarios = []scenario{
 		rows: addRows("", "ratio <= 0.5", "20"),
 	},
 	{
+		name: "latency", title: "ipfs add with 30% of the servers silent and round trips of 100 ms", measure: measureAdd, columns: []column{herald, stock},
+		quick: size{keys: 5000, servers: 150}, full: size{keys: 100_000, servers: 1000}, deadShare: 0.3, roundTrip: 100 * time.Millisecond,
+		rows: append(addRows("ratio <= 0.333", "ratio <= 0.45", "20"), row{dialsPerServer, "<= 1.3"}),
+	},
+	{
 		name: "addresses", title: "ipfs add on a node with 13 addresses", measure: measureAddresses, columns: []column{herald, stock},
 		quick: size{keys: 10_000, servers: 50}, full: size{keys: 100_000, servers: 1000}, keepRecords: true,
 		rows: []row{{recordSize, "<= 115 B"}, {addressesLearned, "13"}, {coverage, ""}},

@@ -29,6 +29,7 @@ var (
 	findNode           = metric{"FIND_NODE", "%.0f"}
 	peakConnections    = metric{"Peak connections, the DHT's own included", "%.0f"}
 	earlierConnections = metric{"Connections before the add", "%.0f"}
+	dialsPerServer     = metric{"Dials that reached a server, for each live one", "%.2f"}
 	dials              = metric{"Dials", "%.0f"}
 	medianRootDelay    = metric{"Root held after, median", "%.3f s"}
 	worstRootDelay     = metric{"Root held after, worst", "%.3f s"}

@@ -19,6 +19,7 @@ const (
 	problemDestination = "destination"
 	problemExpiry      = "expiry"
 	problemUpkeep      = "upkeep"
+	problemLimit       = "limit"
 	problemStore       = "store"
 	problemWalk        = "walk"
 	problemRefused     = "refused"
@@ -53,6 +54,7 @@ func problemsOf(reports []provider.Report, health provider.Health, named string)
 		if r.Mandatory || r.Name == named || !idle {
 			add(problemDestination, r.Name, r.Problem)
 			add(problemExpiry, r.Name, r.Behind)
+			add(problemLimit, r.Name, r.Limit)
 		}
 		if r.Upkeep != r.Problem {
 			add(problemUpkeep, r.Name, r.Upkeep)
@@ -126,6 +128,8 @@ func (p problem) heading() string {
 		return p.Destination + " is behind"
 	case problemUpkeep:
 		return p.Destination + " may be out of date"
+	case problemLimit:
+		return p.Destination + " is slowed by a limit"
 	case problemStore:
 		return "the provider cannot use its datastore"
 	case problemWalk:

@@ -50,7 +50,9 @@ type destinationStatus struct {
 
 type verification struct {
 	Holders, Asked int
-	Error          string `json:",omitempty"`
+	// Unknown counts the servers whose answers cannot show whether they hold it.
+	Unknown int    `json:",omitempty"`
+	Error   string `json:",omitempty"`
 }
 
 // StatusCommand is `provide status`.
@@ -181,8 +183,8 @@ func (c call) verify(cids []cid.Cid, statuses []*cidStatus) error {
 		for j := range statuses[i].Destinations {
 			d := &statuses[i].Destinations[j]
 			asks.Go(func() error {
-				holders, asked, err := c.provider.Verify(c.Req.Context, d.Name, id.Hash())
-				d.Verified = &verification{Holders: holders, Asked: asked}
+				v, err := c.provider.Inspect(c.Req.Context, d.Name, id.Hash())
+				d.Verified = &verification{Holders: v.Holders, Asked: v.Asked, Unknown: v.Unknown}
 				if err != nil {
 					d.Verified.Error = err.Error()
 				}
@@ -240,6 +242,8 @@ func (d destinationStatus) cells(now time.Time) []string {
 		return cells
 	case d.Verified.Error != "":
 		return append(cells, "-")
+	case d.Verified.Unknown > 0:
+		return append(cells, fmt.Sprintf("%d of %d, %d cannot tell", d.Verified.Holders, d.Verified.Asked, d.Verified.Unknown))
 	}
 	return append(cells, fmt.Sprintf("%d of %d", d.Verified.Holders, d.Verified.Asked))
 }

@@ -45,12 +45,12 @@ func (e *batchSend) advance(ctx context.Context, woken bool) (finished bool, pro
 
 	e.dispatch(ctx, usable)
 	idle := e.running == 0 || e.Urgent && woken
-	if e.running < e.config.ConnsPerBatch && e.outdated || idle {
+	if !e.full() && e.outdated || idle {
 		if e.place(ctx, at, usable, overdue) {
 			return true, nil, nil
 		}
 	}
-	if e.exploring && e.running < e.config.ConnsPerBatch {
+	if e.exploring && !e.full() {
 		probed = e.probedSince
 	}
 	return false, probed, nil
@@ -149,7 +149,7 @@ func (e *batchSend) dispatch(ctx context.Context, usable peermap.Filter) {
 		v := e.visits[s]
 		// One record may be all that it needs, so other batches wait to see.
 		first := e.Readdress && mayKeepAddrsPerPeer(s)
-		if len(v.lacking) > 0 && (v.busy || e.running == e.config.ConnsPerBatch || first && s.Readdressing) {
+		if len(v.lacking) > 0 && (v.busy || e.full() || first && s.Readdressing) {
 			return false
 		}
 		lacking := v.lacking

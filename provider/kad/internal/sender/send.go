@@ -18,6 +18,11 @@ import (
 // worked its way through the whole network.
 const refusalsPerReplica = 3
 
+// dialAhead is how many times more servers a batch may be connecting to than it
+// sends to at a time, where a budget bounds the connections. So it soon knows which
+// are dead, and those that stand in for them are still connected.
+const dialAhead = 4
+
 // batchSend takes one batch to its servers. It places the keys on the map, sends
 // each server what it lacks, explores the gaps, and places again with what it
 // has learnt, until nothing is lacking. Sender.mu guards all of it.
@@ -47,7 +52,9 @@ type batchSend struct {
 	// recordTimes are the sorted times a record of the sessions that have finished.
 	recordTimes []time.Duration
 
+	// running sessions number at most cap(ended). Those that send hold a place in sending.
 	running  int
+	sending  chan struct{}
 	ended    chan struct{}
 	accepted bool
 	refusals int
@@ -74,10 +81,11 @@ type visit struct {
 var batchNumbers atomic.Uint64
 
 func (c *Sender) newBatchSend(batch provider.Batch, request func([]keyspace.Key) Request) *batchSend {
+	sessions := max(c.config.ConnsPerBatch, min(dialAhead*c.config.ConnsPerBatch, c.config.Connections))
 	e := &batchSend{
 		Sender: c, Batch: batch, request: request, began: now(),
 		visits: map[*peermap.Server]*visit{}, active: map[*peermap.Server]int{}, probes: c.sharedProbes,
-		ended: make(chan struct{}, c.config.ConnsPerBatch),
+		ended: make(chan struct{}, sessions), sending: make(chan struct{}, c.config.ConnsPerBatch),
 	}
 	if batch.Readdress && c.config.Addrs != nil {
 		e.addrs = c.config.Addrs()
@@ -175,9 +183,11 @@ func (e *batchSend) work(ctx context.Context) error {
 	}
 }
 
+func (e *batchSend) full() bool { return e.running == cap(e.ended) }
+
 // start makes a session if a connection is free, and calls ended under the lock.
 func (e *batchSend) start(ctx context.Context, s *peermap.Server, t *session, ended func(error)) bool {
-	if e.running == e.config.ConnsPerBatch {
+	if e.full() {
 		return false
 	}
 	e.running++

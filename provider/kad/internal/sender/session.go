@@ -105,6 +105,12 @@ func (t *session) attempt(ctx context.Context) error {
 		return err
 	}
 	defer conn.Close()
+	select {
+	case t.send.sending <- struct{}{}:
+		defer func() { <-t.send.sending }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 	for first := true; first || len(t.keys) > 0; first = false {
 		request, err := t.nextRequest()
 		if err != nil {
@@ -152,6 +158,7 @@ func (t *session) nextRequest() (Request, error) {
 	defer e.mu.Unlock()
 	request := Request{Find: t.find}
 	if len(t.keys) > 0 {
+		t.takeLacking()
 		if t.lagging() {
 			return Request{}, fmt.Errorf("%w: %d of %d records in %s", errSlow, t.total-t.keys.Len(), t.total, t.spent.Round(time.Second))
 		}
@@ -176,6 +183,15 @@ func (t *session) nextRequest() (Request, error) {
 		request.Timeout = e.pace.replyDeadline(s, e.config.SendTimeout)
 	}
 	return request, nil
+}
+
+// takeLacking adds the keys that the server has become due meanwhile, which would
+// otherwise need another session.
+func (t *session) takeLacking() {
+	if v := t.visit; len(v.lacking) > 0 && t.suspects == 0 {
+		more := t.send.needed(t.server, v.lacking.Without(v.done).Without(t.keys))
+		v.lacking, t.keys, t.total = nil, t.keys.Union(more), t.total+more.Len()
+	}
 }
 
 func (t *session) nextKeys() []keyspace.Key {
