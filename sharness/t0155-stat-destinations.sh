@@ -15,7 +15,8 @@ test_expect_success "the built-in DHT answers to wan and to dht" '
 '
 
 test_expect_success "after a first add the map is fresh" '
-	ipfs provide stat --map | grep "^[0-9a-f]*-[0-9a-f]* " >map && grep -q █ map && ! grep -e ▁ -e ▄ map
+	ipfs provide stat --map | grep "^[0-9a-f]*-[0-9a-f]* " >map && grep -q █ map && ! grep -e ▁ -e ▄ map &&
+	stat_is ".network.peers == 5 and .network.reachable == 5"
 '
 
 test_expect_success "the one DHT of a custom config answers to both names too" '

@@ -273,7 +273,7 @@ func TestTenKeysExploreTenNeighbourhoods(t *testing.T) {
 func TestABacklogDialsEachServerAboutOnce(t *testing.T) {
 	virtualtime.Test(t, func(t *testing.T) {
 		began := time.Now()
-		config := netsim.Config{Seed: 9, Peers: 1000, Undialable: 0.3, Budget: pool.Config{Connections: 320, DialsPerSecond: 100}}
+		config := netsim.Config{Seed: 9, Peers: 1000, Undialable: 0.3, Brisk: true, Budget: pool.Config{Connections: 320, DialsPerSecond: 100}}
 		network, p := run(t, config, 100_000)
 		wait(t, p)
 		tally := network.Tally()

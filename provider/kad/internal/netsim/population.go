@@ -54,6 +54,8 @@ type Config struct {
 	Within keyspace.Prefix
 	// Tricklers is the number of servers that take a fifth of a second for each record.
 	Tricklers int
+	// Brisk leaves out the servers that sync each record to disk.
+	Brisk bool
 	// Budget, if set, puts the real connection pool between the sender and the servers.
 	Budget pool.Config
 	// Present, if set, gives the time in which the i-th peer runs, from the start.
@@ -95,6 +97,9 @@ func newPopulation(config Config) (all population) {
 		for {
 			s := newServer(random, config.Within)
 			s.from, s.until, s.undialable = from, until, undialable
+			if config.Brisk {
+				s.recordTime = fastRecordTime
+			}
 			if i < config.Tricklers {
 				s.recordTime = trickleRecordTime
 			}

@@ -58,9 +58,8 @@ func (p *Pool) expired(now time.Time) (unwanted []*server) {
 }
 
 // spare returns the idle connection that is least likely to be needed again, or
-// nil. A batch comes back to its servers when others turn out to be dead, so a
-// newer batch waits for it to end rather than take their places, as long as
-// anything else goes on.
+// nil. A batch comes back to its servers when others turn out to be dead, so only
+// an older batch takes their places. The others wait while another is at work.
 func (p *Pool) spare(w *waiter, now time.Time) *server {
 	for {
 		var best *server
@@ -72,14 +71,23 @@ func (p *Pool) spare(w *waiter, now time.Time) *server {
 		if best == nil {
 			return nil
 		}
-		wanted := !best.batch.Ended() && best.batch.Number <= w.rank() && now.Sub(best.idleSince) < idleTime
-		if wanted && !w.urgent && p.busy() > 0 {
+		wanted := !best.batch.Ended() && best.batch.Number-1 <= w.rank() && now.Sub(best.idleSince) < idleTime
+		if wanted && !w.urgent && p.othersAtWork(w) {
 			return nil
 		}
 		if p.review(best); best.held {
 			return best
 		}
 	}
+}
+
+func (p *Pool) othersAtWork(w *waiter) bool {
+	for _, s := range p.servers {
+		if s.held && s.users > 0 && s.batch.Number != w.batch.Number {
+			return true
+		}
+	}
+	return false
 }
 
 func (s *server) sparesBefore(other *server) bool {

@@ -46,7 +46,7 @@ type BatchRef struct {
 	Done   <-chan struct{}
 }
 
-// Ended reports whether the batch will make no more visits.
+// Ended reports whether the batch expects to make no more visits.
 func (b BatchRef) Ended() bool {
 	select {
 	case <-b.Done:

@@ -33,6 +33,9 @@ func (e *batchSend) advance(ctx context.Context, woken bool) (finished bool, pro
 		return !out && !e.servers.BackingOff(s, at)
 	}
 	hedge := e.pace.hedge(e.Urgent)
+	if !e.Urgent && e.Patience == 0 { // a few more records are worth the time saved
+		hedge = max(e.pace.floor/3, e.pace.hedge(true))
+	}
 	overdue := func(s *peermap.Server) bool {
 		return !s.WaitingSince.IsZero() && (!s.Healthy() || at.Sub(s.WaitingSince) >= hedge)
 	}
@@ -50,10 +53,24 @@ func (e *batchSend) advance(ctx context.Context, woken bool) (finished bool, pro
 			return true, nil, nil
 		}
 	}
+	if e.settled() {
+		e.settle()
+	}
 	if e.exploring && !e.full() {
 		probed = e.probedSince
 	}
 	return false, probed, nil
+}
+
+// settled reports whether every server has its keys, stand-ins included, but for
+// those that are overdue. The batch then needs no connection again.
+func (e *batchSend) settled() bool {
+	for s := range e.active {
+		if !e.visits[s].overdue {
+			return false
+		}
+	}
+	return !e.exploring && !e.outdated && !slices.ContainsFunc(e.lacking, func(s *peermap.Server) bool { return !e.visits[s].overdue })
 }
 
 // place lists what each server lacks, and explores the gaps. It reports whether

@@ -36,7 +36,9 @@ type batchSend struct {
 	// announces is set for provider records, and addrs names those of Readdress.
 	announces bool
 	addrs     string
-	ref       BatchRef
+	// settle ends ref early, when only overdue servers are left.
+	ref    BatchRef
+	settle func()
 
 	visits map[*peermap.Server]*visit
 	probes map[keyspace.Prefix]*probe
@@ -146,7 +148,9 @@ func (e *batchSend) noneTook() error {
 
 func (e *batchSend) work(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
-	e.ref = BatchRef{batchNumbers.Add(1), ctx.Done()}
+	visiting, settle := context.WithCancel(ctx)
+	defer settle()
+	e.ref, e.settle = BatchRef{batchNumbers.Add(1), visiting.Done()}, settle
 	defer func() {
 		cancel() // stand-ins that turned out not to be needed
 		for ; e.running > 0; e.running-- {

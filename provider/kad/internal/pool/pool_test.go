@@ -1,0 +1,124 @@
+package pool_test
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/stretchr/testify/require"
+	"golang.org/x/time/rate"
+
+	"herald/internal/testkit/virtualtime"
+	"herald/provider/kad/internal/peermap"
+	"herald/provider/kad/internal/pool"
+	"herald/provider/kad/internal/sender"
+)
+
+// host's servers admit connections at go-libp2p's default rate for one address.
+type host struct {
+	mu     sync.Mutex
+	open   map[peer.ID]bool
+	admits map[peer.ID]*rate.Limiter
+	dials  []time.Time
+	peak   int
+}
+
+func start(t *testing.T, config pool.Config) (*host, *pool.Pool) {
+	h := &host{open: map[peer.ID]bool{}, admits: map[peer.ID]*rate.Limiter{}}
+	p := pool.New(h, config)
+	t.Cleanup(p.Close)
+	return h, p
+}
+
+func (h *host) Dial(_ context.Context, server peermap.Contact, _ time.Duration) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.admits[server.ID] == nil {
+		h.admits[server.ID] = rate.NewLimiter(0.2, 16)
+	}
+	if h.dials = append(h.dials, time.Now()); !h.admits[server.ID].Allow() {
+		return sender.ErrDial
+	}
+	h.open[server.ID] = true
+	h.peak = max(h.peak, len(h.open))
+	return nil
+}
+
+func (h *host) Connected(id peer.ID) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.open[id]
+}
+
+func (h *host) Disconnect(id peer.ID) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	delete(h.open, id)
+}
+
+func (*host) Protect(peer.ID, bool) {}
+func (*host) Use(peer.ID) pool.Use  { return pool.Unused }
+func (*host) Outbound() []peer.ID   { return nil }
+func (*host) Room() pool.Room       { return pool.Room{} }
+
+func visit(t *testing.T, p *pool.Pool, server int, options sender.OpenOptions) {
+	options.OnDial = func() {}
+	release, err := p.Acquire(t.Context(), peermap.Contact{ID: peer.ID(fmt.Sprint(server))}, options)
+	if err != nil {
+		t.Error(err)
+		return
+	}
+	time.Sleep(10 * time.Millisecond)
+	release()
+}
+
+func TestNoServerIsDialedFasterThanItAllows(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		h, p := start(t, pool.Config{Connections: 2})
+		for i := range 500 {
+			visit(t, p, i%5, sender.OpenOptions{Urgent: i%7 == 0})
+		}
+		require.Len(t, h.dials, 500)
+		require.Equal(t, 2, h.peak)
+	})
+}
+
+func TestNoSecondExceedsTheDialRateAndUrgentSessionsPass(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		h, p := start(t, pool.Config{DialsPerSecond: 100})
+		began := time.Now()
+		var sessions sync.WaitGroup
+		for i := range 500 {
+			sessions.Go(func() { visit(t, p, i, sender.OpenOptions{}) })
+		}
+		time.Sleep(time.Second)
+		visit(t, p, 500, sender.OpenOptions{Urgent: true})
+		require.Less(t, time.Since(began), 1030*time.Millisecond)
+		sessions.Wait()
+		require.Less(t, time.Since(began), 5500*time.Millisecond)
+		for i := 100; i < len(h.dials); i++ {
+			require.GreaterOrEqual(t, h.dials[i].Sub(h.dials[i-100]), time.Second)
+		}
+		setting, _ := p.Bottleneck()
+		require.Equal(t, "MaxDialsPerSecond", setting)
+	})
+}
+
+func TestAnIdleConnectionIsClosedUnlessItIsKept(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		h, p := start(t, pool.Config{Connections: 2, ConnectionsLimit: "HighWater"})
+		visit(t, p, 0, sender.OpenOptions{})
+		visit(t, p, 1, sender.OpenOptions{Keep: true})
+		time.Sleep(time.Minute)
+		require.Equal(t, [2]bool{false, true}, [2]bool{h.Connected("0"), h.Connected("1")})
+		require.Empty(t, p.Limit())
+
+		visit(t, p, 2, sender.OpenOptions{})
+		visit(t, p, 3, sender.OpenOptions{})
+		require.False(t, h.Connected("1"))
+		require.Contains(t, p.Limit(), "HighWater")
+	})
+}
