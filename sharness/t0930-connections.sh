@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 
-test_description="Limits on connections slow delivery without stopping it"
+test_description="Limits on connections slow delivery without stopping it, and delivery harms no download"
 
 . "$(dirname "$0")/lib/test-lib.sh"
 . "$PROJECT_DIR/sharness/lib/faults.sh"
@@ -9,6 +9,20 @@ no_server_blamed() {
 	curl -sS "http://$(awk -F/ '{ print $3 ":" $5 }' "$IPFS_PATH/api")/debug/metrics/prometheus" | grep '^herald_.*failures.*cause=' >failures &&
 		! grep -v ' 0$' failures
 }
+
+# bucket_bits: prints the first two bits of the node's place in the keyspace, as a number.
+bucket_bits() {
+	local id digest
+	id=$(ipfs id --peerid-base=base16 --format='<id>' | cut -c 6- | sed 's/../\\x&/g') &&
+		digest=$(printf '%b' "$id" | sha256sum) && echo $((0x${digest:0:1} / 4))
+}
+
+# init_neighbour NAME BITS: a node outside the two buckets whose connections kad-dht protects.
+init_neighbour() { rm -rf "${WORK_DIR:?}/$1" && init_node "$1" && test "$(bucket_bits)" = "$2"; }
+
+is_named() { ipfs routing findpeer "$1" >/dev/null; }
+dialed() { ipfs swarm peers --direction | grep "$1.*outbound"; }
+slowly() { for _ in $(seq "$1"); do dd bs=1M count=1 iflag=fullblock status=none && sleep 1; done && cat; }
 
 test_expect_success "under a hard limit every key reaches its servers, and the limit is named" '
 	start_swarm -servers 60 -discard && init_node hard && join_swarm &&
@@ -26,6 +40,18 @@ test_expect_success "a connection manager that trims all it can costs no record"
 	launch_daemon &&
 	root=$(add_blocks 300 trimmed) && dag_cids "$root" >cids && all_delivered cids && no_server_blamed &&
 	kill_daemon && stop_swarm
+'
+
+test_expect_success "a server downloads a whole file over the connection that the provider opened" '
+	start_swarm -servers 5 && init_node source && join_swarm && bits=$(bucket_bits) &&
+	edit_config ".Routing.Type = \"dhtclient\"" && launch_daemon && ipfs provide wait --quiet &&
+	wait_for init_neighbour reader "$bits" && reader=$(peer_id) && set_plugin off && join_swarm &&
+	edit_config ".Routing.Type = \"dhtserver\" | .Provide.Enabled = false" && launch_daemon &&
+	init_node witness && join_swarm && launch_daemon && wait_for is_named "$reader" && kill_daemon &&
+	use_node source && head -c 48M /dev/urandom >file && root=$(ipfs add --quieter file) && ipfs provide wait -r "$root" &&
+	dialed "$reader" &&
+	on reader ipfs cat --timeout=60s "$root" | slowly 14 | cmp - file &&
+	dialed "$reader" && kill_daemon && on reader kill_daemon
 '
 
 test_done
