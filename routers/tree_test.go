@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ipfs/boxo/routing/http/server"
 	"github.com/ipfs/go-datastore"
 	dssync "github.com/ipfs/go-datastore/sync"
 	"github.com/multiformats/go-multihash"
@@ -89,4 +90,13 @@ func TestFallbackAwaitsItsFirstWorkingRouter(t *testing.T) {
 		assert.NoError(t, tree.Announce(t.Context(), startProvider(t, tree), keyOf("root").Hash()))
 		assert.Equal(t, map[string]bool{"first": false, "spare": true}, mandatoryOf(tree))
 	})
+}
+
+func TestAnHTTPRouterOutwaitsTheSearchOfBoxosServer(t *testing.T) {
+	section := `{"Type": "custom", "Routers": {"top": {"Type": "http", "Parameters": {"Endpoint": "http://127.0.0.1"}}}, "Methods": {
+		"provide": {"RouterName": "top"}, "find-providers": {"RouterName": "top"}, "find-peers": {"RouterName": "top"},
+		"get-ipns": {"RouterName": "top"}, "put-ipns": {"RouterName": "top"}}}`
+	plan, problems := configschema.Load([]byte(section), configschema.Options{Types: builtin.Registry().Schemas()})
+	require.NoError(t, problems.Err())
+	assert.GreaterOrEqual(t, plan.Routers[0].Params.Duration("Timeout"), server.DefaultRoutingTimeout+10*second)
 }
