@@ -24,6 +24,7 @@ import (
 	"go.uber.org/fx"
 
 	"herald/configschema"
+	"herald/plugin/internal/denylist"
 	"herald/plugin/internal/lookups"
 	"herald/plugin/internal/online"
 	"herald/plugin/internal/stockcount"
@@ -36,6 +37,7 @@ type NodeParts struct {
 	fx.In
 	Node      *online.Node
 	DHTs      *lookups.DHTs
+	Denylist  *denylist.List
 	Tap       *Tap
 	System    namesys.NameSystem
 	Validator record.Validator
@@ -54,7 +56,7 @@ func ForNode(in NodeParts) *Republisher {
 		Records:   n.Repo.Datastore(),
 		Self:      in.Self,
 		Keystore:  n.Repo.Keystore(),
-		Follows:   NewFollows(n.Repo.Datastore(), func(context.Context, string) error { return nil }),
+		Follows:   NewFollows(n.Repo.Datastore(), in.Denylist.Name),
 		Period:    durationOr(n.Config.Ipns.RepublishPeriod, republisher.DefaultRebroadcastInterval),
 		Lifetime:  durationOr(n.Config.Ipns.RecordLifetime, republisher.DefaultRecordLifetime),
 		Outlets:   in.outlets(),

@@ -7,12 +7,7 @@ import (
 
 	boxoipns "github.com/ipfs/boxo/ipns"
 	cmds "github.com/ipfs/go-ipfs-cmds"
-
-	"herald/plugin/internal/cli/format"
 )
-
-// maxListed bounds the failed names that one error spells out.
-const maxListed = 20
 
 // readNames returns the distinct names of the arguments or of standard input.
 // What is no name goes to failed.
@@ -26,7 +21,7 @@ func readNames(req *cmds.Request, failed *failures) (names []boxoipns.Name, err 
 			continue
 		}
 		if name, err := parseName(text); err != nil {
-			failed.add(fmt.Sprintf("%.100q", text), err)
+			failed.add(fmt.Sprintf("%.100s", text), err)
 		} else if !seen[name] {
 			seen[name], names = true, append(names, name)
 		}
@@ -51,31 +46,4 @@ func parseName(text string) (boxoipns.Name, error) {
 		return name, errors.New("a DNSLink name has no signed record; follow the key that it points to")
 	}
 	return name, errors.New("it is not an IPNS name, such as `ipfs key list -l` shows")
-}
-
-// failures collects the names that a command could not deal with.
-type failures struct {
-	count int
-	lines []string
-}
-
-func (f *failures) add(name string, cause error) {
-	if f.count++; f.count > maxListed {
-		return
-	}
-	f.lines = append(f.lines, "  "+name)
-	for line := range strings.SplitSeq(cause.Error(), "\n") {
-		f.lines = append(f.lines, "    "+format.Printable(line))
-	}
-}
-
-func (f *failures) err(verb string) error {
-	if f.count == 0 {
-		return nil
-	}
-	text := fmt.Sprintf("could not %s %s:\n%s", verb, format.Counted(f.count, "name"), strings.Join(f.lines, "\n"))
-	if f.count > maxListed {
-		text += fmt.Sprintf("\n  and %d more", f.count-maxListed)
-	}
-	return format.WrapError(errors.New(text))
 }

@@ -1,19 +1,13 @@
 package name
 
 import (
-	"context"
 	"errors"
-	"fmt"
-	"io"
-	"strings"
-	"time"
 
 	boxoipns "github.com/ipfs/boxo/ipns"
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	"github.com/ipfs/kubo/core"
 	"github.com/ipfs/kubo/core/commands/cmdenv"
 
-	"herald/plugin/internal/cli/format"
 	"herald/plugin/internal/fxgraph"
 	"herald/plugin/internal/ipns"
 )
@@ -35,13 +29,12 @@ It needs no key, and so cannot extend a record: each is kept alive until the
 end that its owner signed, as set by 'ipfs name publish --lifetime'.
 `,
 		},
-		Subcommands: map[string]*cmds.Command{"add": addCommand(), "ls": lsCommand(), "rm": rmCommand()},
+		Subcommands: map[string]*cmds.Command{"add": withOutcomes(addCommand()), "ls": withOutcomes(lsCommand()), "rm": withOutcomes(rmCommand())},
 	}
 }
 
 func addCommand() *cmds.Command {
 	return &cmds.Command{
-		Status: cmds.Experimental,
 		Helptext: cmds.HelpText{
 			Tagline: "Start following IPNS names.",
 			ShortDescription: `
@@ -55,8 +48,6 @@ Needs a running daemon.
 		Arguments: []cmds.Argument{cmds.StringArg("name", true, true, "IPNS names to follow.").EnableStdin()},
 		Options:   []cmds.Option{quiet},
 		Run:       add,
-		Type:      ipns.Followed{},
-		Encoders:  cmds.EncoderMap{cmds.Text: cmds.MakeTypedEncoder(writeFollowed)},
 	}
 }
 
@@ -69,7 +60,7 @@ func add(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) erro
 	if offline, _ := req.Options["offline"].(bool); offline || !running {
 		return errors.New("following a name takes a daemon that is online, to look it up")
 	}
-	var failed failures
+	failed := failures{res: res}
 	names, err := readNames(req, &failed)
 	if err != nil {
 		return err
@@ -78,7 +69,7 @@ func add(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) erro
 		if err != nil {
 			failed.add(followed.Name, err)
 		} else {
-			_ = res.Emit(&followed) // the request's context ends if the client has left
+			_ = res.Emit(outcomeOf(followed)) // the request's context ends if the client has left
 		}
 	})
 	return errors.Join(err, failed.err("follow"))
@@ -86,7 +77,6 @@ func add(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) erro
 
 func lsCommand() *cmds.Command {
 	return &cmds.Command{
-		Status: cmds.Experimental,
 		Helptext: cmds.HelpText{
 			Tagline: "List the followed IPNS names.",
 			ShortDescription: `
@@ -94,10 +84,8 @@ Shows each name's stored record and when it ends, and warns of those that end
 within 12 hours, have expired or are on a denylist.
 `,
 		},
-		Options:  []cmds.Option{quiet},
-		Run:      ls,
-		Type:     ipns.Followed{},
-		Encoders: cmds.EncoderMap{cmds.Text: cmds.MakeTypedEncoder(writeFollowed)},
+		Options: []cmds.Option{quiet},
+		Run:     ls,
 	}
 }
 
@@ -111,7 +99,7 @@ func ls(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error
 		return err
 	}
 	for _, followed := range all {
-		if err := res.Emit(&followed); err != nil {
+		if err := res.Emit(outcomeOf(followed)); err != nil {
 			return err
 		}
 	}
@@ -122,15 +110,11 @@ func followsOf(node *core.IpfsNode) *ipns.Follows {
 	if republisher, running := fxgraph.Republisher(node); running {
 		return republisher.Follows()
 	}
-	return ipns.NewFollows(node.Repo.Datastore(), func(context.Context, string) error { return nil })
+	return ipns.NewFollows(node.Repo.Datastore(), fxgraph.Content(node).Denylist.Name)
 }
-
-// Removed is the output of `name follow rm` for one name.
-type Removed struct{ Name string }
 
 func rmCommand() *cmds.Command {
 	return &cmds.Command{
-		Status: cmds.Experimental,
 		Helptext: cmds.HelpText{
 			Tagline: "Stop following IPNS names.",
 			ShortDescription: `
@@ -140,11 +124,6 @@ have until those expire.
 		},
 		Arguments: []cmds.Argument{cmds.StringArg("name", true, true, "IPNS names to stop following.").EnableStdin()},
 		Run:       rm,
-		Type:      Removed{},
-		Encoders: cmds.EncoderMap{cmds.Text: cmds.MakeTypedEncoder(func(_ *cmds.Request, w io.Writer, removed *Removed) error {
-			_, err := fmt.Fprintln(w, "unfollowed", format.Printable(removed.Name))
-			return err
-		})},
 	}
 }
 
@@ -153,7 +132,7 @@ func rm(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error
 	if err != nil {
 		return err
 	}
-	var failed failures
+	failed := failures{res: res}
 	names, err := readNames(req, &failed)
 	if err != nil {
 		return err
@@ -166,41 +145,8 @@ func rm(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error
 		if err != nil {
 			failed.add(name.String(), err)
 		} else {
-			_ = res.Emit(&Removed{name.String()}) // the names go even if the client has left
+			_ = res.Emit(&Outcome{Name: name.String()}) // the names go even if the client has left
 		}
 	})
 	return errors.Join(err, failed.err("unfollow"))
-}
-
-func writeFollowed(req *cmds.Request, w io.Writer, f *ipns.Followed) error {
-	lines := []string{f.Name}
-	if only, _ := req.Options[quietOption].(bool); !only {
-		lines = append(lines, describe(f, time.Now())...)
-	}
-	for i := range lines {
-		lines[i] = format.Printable(lines[i])
-	}
-	_, err := fmt.Fprintln(w, format.Wrap(strings.Join(lines, "\n  ")))
-	return err
-}
-
-func describe(f *ipns.Followed, now time.Time) []string {
-	if f.State == ipns.StateDamaged {
-		return []string{"Warning: the stored record is damaged, and another is being looked for: " + f.Cause}
-	}
-	lines := []string{f.Value, fmt.Sprintf("sequence %d, valid until %s", f.Sequence, when(f.Ends, now))}
-	switch f.State {
-	case ipns.StateEnding:
-		return append(lines, "Warning: it ends soon, and only its owner can extend it")
-	case ipns.StateExpired:
-		return append(lines, "Warning: it has expired, and is not republished until its owner renews it")
-	case ipns.StateDenied:
-		return append(lines, "Warning: it is not republished, as "+f.Cause)
-	default:
-		return lines
-	}
-}
-
-func when(t, now time.Time) string {
-	return fmt.Sprintf("%s (%s)", t.Local().Format(time.DateTime), format.Relative(t, now))
 }

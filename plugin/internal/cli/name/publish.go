@@ -1,7 +1,6 @@
 package name
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -93,18 +92,10 @@ func (e plainEncoder) Encode(value any) error {
 }
 
 func writeWarnings(res cmds.Response, re cmds.ResponseEmitter) error {
-	for {
-		value, err := res.Next()
-		if errors.Is(err, io.EOF) {
-			return nil
-		} else if err != nil {
-			return err
-		}
-		if _, warning := withoutWarning(value); warning != "" {
+	return eachReply(res, func(reply any) error {
+		if _, warning := withoutWarning(reply); warning != "" {
 			fmt.Fprintln(os.Stderr, format.Wrap("Warning: "+format.Printable(warning)))
 		}
-		if err := re.Emit(value); err != nil {
-			return err
-		}
-	}
+		return re.Emit(reply)
+	})
 }
