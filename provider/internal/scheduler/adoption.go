@@ -37,7 +37,7 @@ func (s *Scheduler) detailProgress() {
 		r.Addrs, r.AddrsThrough = progress.AddrsUnknown, r.Delivered
 		switch {
 		case s.count(i).Adopted == 0 || r.SweptAt.After(adoption):
-		case s.config.Network && !cycle.Start.After(adoption):
+		case !s.config.Mirror && !cycle.Start.After(adoption):
 			r.Adopted = progress.Inherited
 		default:
 			r.Adopted = progress.Owed
