@@ -29,11 +29,14 @@ const upgradingMark = " upgrading "
 // UpgradeStore brings the datastore that provider.New is to be given to
 // provider.FormatVersion. It refuses one that the provider cannot read, untouched.
 func UpgradeStore(ctx context.Context, store datastore.Batching) error {
-	// The provider takes this last step by itself, when it needs to.
-	if stored, err := store.Get(ctx, provider.VersionKey); err == nil && string(stored) == strconv.Itoa(provider.LatestFormatVersion) {
-		return nil
+	steps := storeSteps[:]
+	if stored, err := store.Get(ctx, provider.VersionKey); err == nil {
+		// The provider takes the last step by itself, and only when it needs to.
+		if version, _, _, ok := parseVersion(string(stored)); ok && version >= provider.LatestFormatVersion {
+			steps = make([]storeStep, provider.LatestFormatVersion-1)
+		}
 	}
-	return upgradeStore(ctx, store, storeSteps[:])
+	return upgradeStore(ctx, store, steps)
 }
 
 func upgradeStore(ctx context.Context, store datastore.Batching, steps []storeStep) error {
@@ -54,7 +57,7 @@ func upgradeStore(ctx context.Context, store datastore.Batching, steps []storeSt
 			version++
 		}
 		return fmt.Errorf("the provider's store has format version %d and this release of Herald reads up to version %d: "+
-			"run the release that wrote it, or a later one; the store was not changed", version, max(latest, provider.LatestFormatVersion))
+			"run the release that wrote it, or a later one; the store was not changed", version, latest)
 	}
 	for ; version < latest; version, resume = version+1, nil {
 		if err := runStep(ctx, store, version, steps[version-1], resume); err != nil {

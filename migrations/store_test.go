@@ -98,12 +98,13 @@ func TestUpgradeResumesAfterAnyWrite(t *testing.T) {
 func TestUpgradeLeavesOtherStoresAlone(t *testing.T) {
 	current := strconv.Itoa(provider.FormatVersion)
 	for version, problem := range map[string]string{
-		current:                                  "",
-		strconv.Itoa(provider.FormatVersion + 1): "run the release that wrote it",
-		current + upgradingMark + "x":            "run the release that wrote it",
-		"0":                                      "unreadable",
-		"01":                                     "unreadable",
-		"":                                       "unreadable",
+		current: "",
+		strconv.Itoa(provider.LatestFormatVersion):     "",
+		strconv.Itoa(provider.LatestFormatVersion + 1): "run the release that wrote it",
+		current + upgradingMark + "x":                  "run the release that wrote it",
+		"0":                                            "unreadable",
+		"01":                                           "unreadable",
+		"":                                             "unreadable",
 	} {
 		store := &failingStore{Batching: load(t, map[string][]byte{"/version": []byte(version)})}
 		if err := UpgradeStore(t.Context(), store); problem == "" {

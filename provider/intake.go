@@ -60,12 +60,12 @@ func (p *Provider) ask(op index.Op, audience index.Audience, keys []multihash.Mu
 
 func (p *Provider) audience(set StrategySet) index.Audience { return p.index.Audience(uint64(set)) }
 
-// Adopt keeps keys that another provider announced recently. The destinations
-// that are mandatory now are taken to have them, and get each at its region's
-// next slot. Any other gets them at once. The first walk must not come before,
-// or it queues them.
+// Adopt keeps keys that another provider announced recently under Config.Strategy.
+// The destinations that are mandatory now are taken to have them, and get each
+// at its region's next slot. Any other gets them at once. The first walk must
+// not come before, or it queues them.
 func (p *Provider) Adopt(ctx context.Context, keys ...multihash.Multihash) error {
-	err := errors.Join(p.index.Add(index.Adopt, index.Everyone, keys), p.index.Drain(ctx))
+	err := errors.Join(p.index.Add(index.Adopt, p.audience(1), keys), p.index.Drain(ctx))
 	for _, d := range p.destinations {
 		d.Tell(func(time.Time, *scheduler.Scheduler) {}) // each notes whether it inherits them
 	}

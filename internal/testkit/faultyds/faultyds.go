@@ -16,9 +16,12 @@ import (
 
 // Datastore commits batches atomically, as leveldb and pebble do.
 type Datastore struct {
-	mu           sync.Mutex
-	values       map[datastore.Key][]byte
-	full         bool
+	mu         sync.Mutex
+	values     map[datastore.Key][]byte
+	full       bool
+	unreadable bool
+	// unsynced has, for each write since the last sync, what would undo it.
+	unsynced     [][]write
 	bytesWritten int
 	syncs        int
 	afterWrite   func(crashed func() *Datastore)
@@ -32,6 +35,27 @@ func (d *Datastore) SetFull(full bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.full = full
+}
+
+// SetUnreadable makes reads of single values fail with EIO, or succeed again.
+func (d *Datastore) SetUnreadable(unreadable bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.unreadable = unreadable
+}
+
+// PowerCut returns a copy that has lost the latest share of the unsynced writes,
+// as a datastore with a write-ahead log would.
+func (d *Datastore) PowerCut(lost float64) *Datastore {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	cut := &Datastore{values: maps.Clone(d.values)}
+	for _, undo := range slices.Backward(d.unsynced[int((1-lost)*float64(len(d.unsynced))):]) {
+		for _, w := range slices.Backward(undo) {
+			cut.apply(w)
+		}
+	}
+	return cut
 }
 
 // AfterWrite has each write offer a copy of the state that it left.
@@ -61,6 +85,9 @@ func (d *Datastore) Contents(prefix string) map[datastore.Key][]byte {
 func (d *Datastore) Get(_ context.Context, key datastore.Key) ([]byte, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	if d.unreadable {
+		return nil, syscall.EIO
+	}
 	value, ok := d.values[key]
 	if !ok {
 		return nil, datastore.ErrNotFound
@@ -97,11 +124,12 @@ func (d *Datastore) Delete(_ context.Context, key datastore.Key) error {
 	return d.write(write{key: key, deleted: true})
 }
 
-// Sync only counts.
+// Sync makes all writes outlast a PowerCut.
 func (d *Datastore) Sync(context.Context, datastore.Key) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.syncs++
+	d.unsynced = nil
 	return nil
 }
 
@@ -123,18 +151,26 @@ func (d *Datastore) write(writes ...write) error {
 	if d.full {
 		return syscall.ENOSPC
 	}
-	for _, w := range writes {
+	undo := make([]write, len(writes))
+	for i, w := range writes {
+		former, existed := d.values[w.key]
+		undo[i] = write{w.key, former, !existed}
 		d.bytesWritten += len(w.key.String()) + len(w.value)
-		if w.deleted {
-			delete(d.values, w.key)
-		} else {
-			d.values[w.key] = w.value
-		}
+		d.apply(w)
 	}
+	d.unsynced = append(d.unsynced, undo)
 	if d.afterWrite != nil {
 		d.afterWrite(func() *Datastore { return &Datastore{values: maps.Clone(d.values)} })
 	}
 	return nil
+}
+
+func (d *Datastore) apply(w write) {
+	if w.deleted {
+		delete(d.values, w.key)
+	} else {
+		d.values[w.key] = w.value
+	}
 }
 
 type batch struct {

@@ -26,7 +26,9 @@ type Cursor struct {
 	progress   progress.Destination
 	queues     [keyspace.Regions]queue
 	cycleDirty bool
-	dirty      [keyspace.Regions]bool
+	// urgent counts the urgent updates, and saved those that are durable.
+	urgent, saved int
+	dirty         [keyspace.Regions]bool
 }
 
 // digest stands in for text that may have a secret in it, such as a URL.
@@ -135,13 +137,27 @@ func (c *Cursor) Update(update progress.Update) {
 		}
 		c.progress.Regions[i], c.dirty[i] = region, true
 	}
+	if update.Urgent {
+		c.urgent++
+	}
 	c.index.upkeepDue.Raise()
+}
+
+// SaveUrgent makes the progress durable now, if an update has asked for that. A
+// failure is left to the upkeep, which reports it and tries again.
+func (c *Cursor) SaveUrgent(ctx context.Context) {
+	c.index.mu.Lock()
+	urgent := c.urgent > c.saved
+	c.index.mu.Unlock()
+	if urgent {
+		_ = c.index.SaveProgress(ctx)
+	}
 }
 
 // save writes what has changed.
 func (c *Cursor) save(ctx context.Context) error {
 	c.index.mu.Lock()
-	cycle, cycleDirty := c.progress.Cycle, c.cycleDirty
+	cycle, cycleDirty, urgent := c.progress.Cycle, c.cycleDirty, c.urgent
 	regions := map[int]progress.Region{}
 	for i, dirty := range &c.dirty {
 		if dirty {
@@ -154,15 +170,16 @@ func (c *Cursor) save(ctx context.Context) error {
 		return nil
 	}
 	err := c.write(ctx, cycle, regions)
+	c.index.mu.Lock()
+	defer c.index.mu.Unlock()
 	if err != nil {
-		c.index.mu.Lock()
-		defer c.index.mu.Unlock()
 		c.cycleDirty = true
 		for i := range regions {
 			c.dirty[i] = true
 		}
 		return fmt.Errorf("storing progress: %w", err)
 	}
+	c.saved = urgent
 	return nil
 }
 

@@ -95,6 +95,8 @@ type Refusal struct {
 type Update struct {
 	Cycle   *Cycle
 	Regions map[int]Region
+	// Urgent is set if it takes receipts back, and so must not be lost in a crash.
+	Urgent bool
 }
 
 // Counts describe the index as one destination sees it.

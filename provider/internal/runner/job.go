@@ -133,6 +133,7 @@ func (j *job) attempt(ctx context.Context, keys []keyspace.Key) scheduler.Result
 }
 
 func (j *job) deliver(ctx context.Context, keys []keyspace.Key) (result scheduler.Result) {
+	j.runner.Cursor.SaveUrgent(ctx)
 	began := time.Now()
 	if j.Kind == scheduler.Sync {
 		result = j.runner.to.Sync(ctx, j.snapshot)

@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"slices"
 	"time"
 
 	"herald/internal/backoff"
@@ -45,10 +46,27 @@ func (s *Scheduler) noteAddrs(now time.Time) bool {
 		}
 	}
 	for _, j := range s.jobs {
-		j.addrs = merge(j.addrs, progress.AddrsMixed)
+		j.addrs, j.straddles = merge(j.addrs, progress.AddrsMixed), true
 		s.noteOverwriting(j)
 	}
 	return true
+}
+
+// noteStraggler accounts for a delivery with former addresses, which may have
+// arrived after newer ones of the same keys.
+func (s *Scheduler) noteStraggler(j *Job) {
+	if !j.straddles || s.config.Mirror {
+		return
+	}
+	s.priority.forgetAll()
+	for _, region := range j.touches() {
+		s.markMixed(region, j.addrs)
+		for _, other := range s.jobs {
+			if slices.Contains(other.touches(), region) {
+				other.addrs = merge(other.addrs, progress.AddrsMixed)
+			}
+		}
+	}
 }
 
 // noteLoss voids all receipts when the destination turns out to lack its records.
@@ -108,21 +126,19 @@ func addrsOf(r *progress.Region, seq uint64) progress.Addrs {
 // noteOverwriting accounts for a job that replaces records with ones that carry
 // other addresses. It may stop halfway, and the former addresses may return.
 func (s *Scheduler) noteOverwriting(j *Job) {
-	regions := j.Regions
-	switch j.Kind {
-	case Queue, Roots:
-		return
-	case Priority:
-		regions = regionsOf(j.Keys)
-	default:
+	if j.Kind != Queue { // whose keys have no receipts to spoil
+		for _, region := range j.touches() {
+			s.markMixed(region, j.addrs)
+		}
 	}
-	for _, region := range regions {
-		r := &s.progress.Regions[region]
-		for _, addrs := range []*progress.Addrs{&r.Addrs, &r.LaterAddrs} {
-			if merged := merge(*addrs, j.addrs); *addrs != "" && merged != *addrs {
-				s.editRegion(region)
-				*addrs = merged
-			}
+}
+
+func (s *Scheduler) markMixed(region int, with progress.Addrs) {
+	r := &s.progress.Regions[region]
+	for _, addrs := range []*progress.Addrs{&r.Addrs, &r.LaterAddrs} {
+		if merged := merge(*addrs, with); *addrs != "" && merged != *addrs {
+			s.editRegion(region)
+			*addrs, s.unsaved.Urgent = merged, true
 		}
 	}
 }

@@ -131,7 +131,7 @@ func (s *Scheduler) task(now time.Time, kind Kind, region int) (t task) {
 
 // settleEmptyRegions passes over regions with nothing to send again, so that
 // their next keys do not look overdue.
-func (s *Scheduler) settleEmptyRegions(now time.Time, actions *Actions) {
+func (s *Scheduler) settleEmptyRegions(now time.Time) {
 	for i := range keyspace.Regions {
 		count := s.count(i)
 		if count.Sweepable() || s.work[Sweep][i].job != nil {
@@ -149,9 +149,6 @@ func (s *Scheduler) settleEmptyRegions(now time.Time, actions *Actions) {
 				r.Holders = 0
 			}
 		}
-	}
-	if cycle := s.cycle(); cycle.Interval > 0 {
-		actions.wakeBy(now.Add(max(4*cycle.SlotLength(), minInterval)))
 	}
 }
 

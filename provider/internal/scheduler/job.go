@@ -65,8 +65,10 @@ type Job struct {
 	// whole sweeps send the keys that were to go out once, too.
 	whole, forced bool
 	catchUp       bool
-	addrs         progress.Addrs
-	adoption      time.Time
+	// addrs are what its records carry. It straddles a change of them.
+	addrs     progress.Addrs
+	straddles bool
+	adoption  time.Time
 
 	holders   map[int]int
 	sent      int64
@@ -90,6 +92,14 @@ func (j *Job) Claimed() []int {
 		return j.Regions
 	}
 	return nil
+}
+
+// touches returns the regions of the job's keys.
+func (j *Job) touches() []int {
+	if j.Kind == Priority {
+		return regionsOf(j.Keys)
+	}
+	return j.Regions
 }
 
 // From returns the lowest sequence number that the job sends in its i-th region.

@@ -35,6 +35,7 @@ type Result struct {
 // are in order. They are none for a mirror, or for a control.
 func (s *Scheduler) Confirmed(now time.Time, j *Job, keys []keyspace.Key, result Result) {
 	s.noteSuccess(now)
+	s.noteStraggler(j)
 	j.attempts = 0
 	taken := int64(len(keys) - len(result.Refused))
 	if j.Kind == Sync {
@@ -63,6 +64,7 @@ func (s *Scheduler) Confirmed(now time.Time, j *Job, keys []keyspace.Key, result
 // offers it again after the pause. Otherwise the job ends.
 func (s *Scheduler) Failed(now time.Time, j *Job, result Result) (pause time.Duration, again bool) {
 	s.noteFailure(now, result)
+	s.noteStraggler(j)
 	j.attempts++
 	pause = pauseAfter(j.attempts, result)
 	return pause, j.sent > 0 && j.attempts < batchAttempts && pause <= failureBackOff.Max
@@ -167,6 +169,7 @@ func (s *Scheduler) noteTTL(now time.Time, ttl time.Duration) {
 	}
 	former := s.lifetime()
 	cycle := s.editCycle()
+	s.unsaved.Urgent = true
 	if cycle.TTL = ttl; s.lifetime() > former && s.anyDelivered() {
 		if now.Sub(cycle.FormerUntil) < former {
 			former = min(former, cycle.FormerTTL)

@@ -164,7 +164,7 @@ func (s *Scheduler) Next(now time.Time) Actions {
 	if s.config.Mirror {
 		s.planSync(now, &actions)
 	} else {
-		s.settleEmptyRegions(now, &actions)
+		s.settleEmptyRegions(now)
 		s.planPriority(now, &actions)
 		s.planRegions(now, &actions)
 	}
