@@ -4,12 +4,14 @@ GOLANGCI_LINT ?= $(firstword $(wildcard .tools/golangci-lint) golangci-lint)
 DIST_DIR ?= dist
 DIST_TARGETS ?= $(foreach os,linux darwin windows,$(os)/amd64 $(os)/arm64)
 DIST_ENV ?= CGO_ENABLED=0 GOFLAGS=-trimpath
+SEED ?= 0
+SEEDS ?= 1000
 SHARNESS_JOBS ?= 2
 SHARNESS_TESTS ?= $(wildcard sharness/t[0-9]*.sh)
 SHELL_SCRIPTS = .ci/run $(wildcard deploy/container-init.d/*.sh scripts/*.sh sharness/*.sh sharness/lib/*.sh compat/*.sh)
 
 # The binaries are phony because go knows best when they are stale.
-.PHONY: build bin/httprouter bin/ipfs bin/swarm bin/indexer bin/holders bin/bench test test-tools test-go test-sharness test-compat lint demo bench simulate install dist clean
+.PHONY: build bin/httprouter bin/ipfs bin/swarm bin/indexer bin/holders bin/bench test test-tools test-go test-sharness test-compat lint demo bench simulate simulate-amino install dist clean
 
 build: bin/ipfs
 
@@ -60,6 +62,9 @@ bench: bin/ipfs bin/swarm bin/bench
 	bin/bench $(BENCH_FLAGS)
 
 simulate:
+	$(GO) test -count=1 -timeout 0 ./provider/kad/internal/simulation -seed $(SEED) -seeds $(SEEDS)
+
+simulate-amino:
 	$(GO) test -count=1 -v ./provider/kad/internal/netsim -run SteadyCycles -amino
 
 install: bin/ipfs

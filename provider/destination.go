@@ -187,7 +187,8 @@ type View interface {
 	// Stamp is the highest sequence number. It grows whenever keys are added or
 	// asked for again, across restarts too.
 	Stamp() uint64
-	// Removals changes whenever keys leave the set, across restarts too.
+	// Removals changes whenever keys leave the set or are adopted, across restarts
+	// too. Only a pass over all keys shows either.
 	Removals() uint64
 	// Each visits, in keyspace order, the keys numbered from `from` on; 0 means
 	// all. Keys that came together have the same or neighbouring numbers.

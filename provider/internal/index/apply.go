@@ -139,7 +139,10 @@ func (x *Index) commitChanges(ctx context.Context, changes []change, seq uint64,
 			adopted = adopted || to.Live() && to.Seq == 0 && !from.Live()
 		}
 	}
-	if adopted { // each adoption has a time of its own, by which destinations tell them apart
+	if adopted {
+		// Adopted keys have no number, so a mirror finds them only by comparing all.
+		next.Removed = seq
+		// Each adoption has a time of its own, by which destinations tell them apart.
 		if next.Adopted = x.Clock.Now(); !next.Adopted.After(x.manifest.Adopted) {
 			next.Adopted = x.manifest.Adopted.Add(1)
 		}

@@ -93,7 +93,9 @@ func (c *Cursor) loadRegions(ctx context.Context) (err error) {
 		} else if errors.Is(err, checksum.ErrDamaged) {
 			r.Adopted = progress.Owed
 		}
-		x.manifest.Seq = max(x.manifest.Seq, r.Delivered)
+		if r.Delivered > x.manifest.Seq { // the manifest was lost
+			x.manifest.Seq, x.manifest.New = r.Delivered, false
+		}
 		if r.SweptAt.After(latest) {
 			latest = r.SweptAt
 		}

@@ -244,6 +244,10 @@ func (x *Index) SaveProgress(ctx context.Context) error {
 	return errors.Join(errs...)
 }
 
+// SyncIndex makes the present state of the index durable. That is otherwise left
+// to the next sync, since the journal and the walks can bring it back.
+func (x *Index) SyncIndex(ctx context.Context) error { return x.ds.Sync(ctx, manifestKey) }
+
 // Summary describes the index.
 type Summary struct {
 	Seq, Removed uint64

@@ -25,8 +25,10 @@ type manifest struct {
 	// Seq is the highest sequence number, and Removed that of the last removal.
 	Seq     uint64 `json:"Stamp"`
 	Removed uint64
-	// Rebuilding is set from a reset until the next complete walk.
+	// Rebuilding is set from a reset until the next whole walk.
 	Rebuilding bool
+	// New is set if there was no index before, so that any walk fills it well enough.
+	New bool `json:",omitzero"`
 	// Adopted is when keys were last adopted.
 	Adopted time.Time `json:",omitzero"`
 	// Transient, if set, is the sequence number from which kept keys expire.
@@ -142,7 +144,7 @@ func (x *Index) load(ctx context.Context) error {
 	stored, err := checksum.GetJSON[manifest](ctx, x.ds, manifestKey)
 	if errors.Is(err, datastore.ErrNotFound) {
 		// Run IDs start at the clock, to miss the runs of a manifest that was lost.
-		stored, err = manifest{LastRunID: uint64(max(0, x.Clock.Now().UnixMicro())), Rebuilding: true}, nil
+		stored, err = manifest{LastRunID: uint64(max(0, x.Clock.Now().UnixMicro())), Rebuilding: true, New: true}, nil
 	}
 	x.manifest = stored
 	x.lastRunID.Store(stored.LastRunID)

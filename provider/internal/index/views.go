@@ -71,7 +71,7 @@ func (x *Index) openViews(ctx context.Context, options Options, journaled bool) 
 	}
 	// On a full disk the node still starts, and the next commit stores this.
 	x.manifest = next
-	if err := errors.Join(x.commit(ctx, next, x.runs, nil, nil), x.ds.Sync(ctx, manifestKey)); err != nil {
+	if err := errors.Join(x.commit(ctx, next, x.runs, nil, nil), x.SyncIndex(ctx)); err != nil {
 		log.Warnf("noting the provide strategy: %v", err)
 	}
 	return nil

@@ -210,7 +210,7 @@ func (w *Walk) Finish(ctx context.Context, ending Ending) error {
 	}
 	return w.locked(func() error {
 		next := x.manifest
-		next.Rebuilding, next.Views = next.Rebuilding && !ending.Whole, slices.Clone(next.Views)
+		next.Rebuilding, next.Views = next.Rebuilding && !ending.Whole && !next.New, slices.Clone(next.Views)
 		for i := range next.Views {
 			next.Views[i].Changed = false
 		}

@@ -22,8 +22,11 @@ var errEnough = errors.New("enough keys")
 // job is one worker doing what a scheduler.Job says, on a fixed state of the index.
 type job struct {
 	*scheduler.Job
-	runner   *Runner
+	runner *Runner
+	// snapshot is nil for keys that a caller waits for.
 	snapshot *index.Snapshot
+	// taken is a key that the destination took from this job, for use as a control.
+	taken []keyspace.Key
 }
 
 func (j *job) run(ctx context.Context) {
@@ -39,7 +42,10 @@ func (j *job) run(ctx context.Context) {
 	case scheduler.Roots:
 		err = j.findRoots(ctx)
 	case scheduler.Sync:
-		err = j.send(ctx, nil)
+		// A crash must not bring back a key that the mirror has withdrawn.
+		if err = j.runner.index.SyncIndex(ctx); err == nil {
+			err = j.send(ctx, nil)
+		}
 	}
 	r := j.runner
 	if err != nil {
@@ -78,23 +84,41 @@ func (j *job) sendRegions(ctx context.Context) error {
 }
 
 func (j *job) retry(ctx context.Context) error {
-	entries, err := j.snapshot.Find(ctx, j.Keys)
+	live, gone, err := j.partition(ctx, j.Keys)
 	if err != nil {
 		return err
-	}
-	var live, gone []keyspace.Key
-	for i := range entries {
-		if j.snapshot.Live(&entries[i]) {
-			live = append(live, j.Keys[i])
-		} else {
-			gone = append(gone, j.Keys[i])
-		}
 	}
 	j.runner.Ask(func(_ time.Time, core *scheduler.Scheduler) { core.Gone(j.Job, gone) })
 	if len(live) == 0 {
 		return nil
 	}
 	return j.send(ctx, live)
+}
+
+// partition tells the keys that are in the index now from those that are not.
+func (j *job) partition(ctx context.Context, keys []keyspace.Key) (live, gone []keyspace.Key, err error) {
+	snapshot := j.runner.Cursor.Snapshot()
+	defer snapshot.Release()
+	entries, err := snapshot.Find(ctx, keys)
+	for i := range entries {
+		if snapshot.Live(&entries[i]) {
+			live = append(live, keys[i])
+		} else {
+			gone = append(gone, keys[i])
+		}
+	}
+	return live, gone, err
+}
+
+// remaining leaves out the keys that have left the index since the job began.
+func (j *job) remaining(ctx context.Context, keys []keyspace.Key) []keyspace.Key {
+	if len(keys) == 0 || j.snapshot == nil || j.runner.index.Summary().Removed == j.snapshot.Removed {
+		return keys
+	}
+	if live, _, err := j.partition(ctx, keys); err == nil {
+		return live
+	}
+	return keys
 }
 
 // send offers one batch for as long as the scheduler says.
@@ -125,6 +149,9 @@ func (j *job) send(ctx context.Context, keys []keyspace.Key) error {
 
 // attempt makes one delivery, and reports its receipts.
 func (j *job) attempt(ctx context.Context, keys []keyspace.Key) scheduler.Result {
+	if keys = j.remaining(ctx, keys); len(keys) == 0 && j.Kind != scheduler.Sync {
+		return scheduler.Result{}
+	}
 	result := j.deliver(ctx, keys)
 	if result.Failure == "" {
 		j.confirm(keys, result)
@@ -155,36 +182,45 @@ func (j *job) confirm(keys []keyspace.Key, result scheduler.Result) {
 
 // control sends a key that the destination has taken before, or else one of the suspects.
 func (j *job) control(ctx context.Context, suspects []keyspace.Key) scheduler.Result {
-	key, found := j.providedKey(ctx, suspects)
+	if suspects = j.remaining(ctx, suspects); len(suspects) == 0 {
+		return scheduler.Result{}
+	}
+	keys := j.remaining(ctx, j.taken)
+	if len(keys) == 0 {
+		keys = j.providedKey(ctx, suspects)
+	}
 	j.runner.Ask(func(_ time.Time, core *scheduler.Scheduler) {
-		if !found {
-			key = core.ControlAmong(suspects)
+		if len(keys) == 0 {
+			keys = []keyspace.Key{core.ControlAmong(suspects)}
 		}
-		core.Controlling(j.Job, key)
+		core.Controlling(j.Job, keys[0])
 	})
-	result := j.deliver(ctx, []keyspace.Key{key})
-	if result.Failure == "" {
+	result := j.deliver(ctx, keys)
+	if j.taken = nil; result.Failure == "" {
+		j.taken = keys
 		j.confirm(nil, scheduler.Result{})
 	}
 	return result
 }
 
-func (j *job) providedKey(ctx context.Context, suspects []keyspace.Key) (key keyspace.Key, found bool) {
+func (j *job) providedKey(ctx context.Context, suspects []keyspace.Key) (found []keyspace.Key) {
 	var region int
 	var usable func(progress.Entry) bool
 	j.runner.Ask(func(_ time.Time, core *scheduler.Scheduler) { region, usable = core.Controls() })
 	if usable == nil {
-		return key, false
+		return nil
 	}
 	snapshot := j.runner.Cursor.Snapshot()
 	defer snapshot.Release()
-	err := snapshot.Each(ctx, keyspace.Region(region), 0, func(e progress.Entry) error {
-		if key = e.Key; !usable(e) || len(suspects) == 1 && keyspace.Compare(key, suspects[0]) == 0 {
+	// After a read error, a suspect serves instead.
+	_ = snapshot.Each(ctx, keyspace.Region(region), 0, func(e progress.Entry) error {
+		if !usable(e) || len(suspects) == 1 && keyspace.Compare(e.Key, suspects[0]) == 0 {
 			return nil
 		}
+		found = []keyspace.Key{e.Key}
 		return errEnough
 	})
-	return key, errors.Is(err, errEnough)
+	return found
 }
 
 func (j *job) findRoots(ctx context.Context) error {

@@ -24,17 +24,16 @@ func (s *Scheduler) mustAwaitRebuild() bool {
 
 func (s *Scheduler) planSync(now time.Time, actions *Actions) {
 	j := &Job{Kind: Sync}
-	changed, stale, held := !s.mirror.current || s.mirror.synced != s.seen.Counts.Seq, false, false
+	changed, stale := !s.mirror.current || s.mirror.synced != s.seen.Counts.Seq, false
 	for i := range keyspace.Regions {
 		count, owed := s.count(i), s.progress.Regions[i].Adopted != 0
 		if count.Queued > 0 || owed || s.stale(i) {
 			j.Regions, j.Size = append(j.Regions, i), j.Size+count.Queued
 		}
 		changed, stale = changed || count.Queued > 0 || owed, stale || s.stale(i)
-		held = held || s.seen.Walk.Hold && (s.notes[i].inherited || owed)
 	}
 	// Shown half of a removal, a mirror would publish anew the keys about to go.
-	if !changed && !stale || held || s.seen.Walk.Removing || len(s.jobs) > 0 || !s.connectivity.open(now, actions) {
+	if !changed && !stale || s.seen.Walk.Hold || s.seen.Walk.Removing || len(s.jobs) > 0 || !s.connectivity.open(now, actions) {
 		return
 	}
 	due := s.mirror.notBefore

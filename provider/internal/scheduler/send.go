@@ -59,8 +59,12 @@ func isolate(keys []keyspace.Key, to Sender, unchecked bool) Result {
 
 // Controls returns a region with keys that the destination has taken, and the
 // test for them, or nil if there is none. The region differs from one failure to
-// the next, as its first key may be refused by now.
+// the next, and every second time there is none, as those keys may be refused
+// by now.
 func (s *Scheduler) Controls() (region int, usable func(progress.Entry) bool) {
+	if s.connectivity.failures%2 == 1 {
+		return 0, nil
+	}
 	const stride = 97 // odd, so that all regions get their turn
 	for i := range keyspace.Regions {
 		region = (int(s.rates.failures%keyspace.Regions)*stride + i) % keyspace.Regions
