@@ -47,7 +47,7 @@ edit harness/harness.go 's#h.IPFSBin = filepath.Join\(rootDir.*#h.IPFSBin, _ = o
 # The test profile: no AutoConf, AutoTLS, bootstrap, delegated routers or publishers, and no "auto" values.
 edit harness/node.go '/^\t\tcfg.Bootstrap = \[\]string\{\}$/i if err := config.Profiles["test"].Transform(cfg); err != nil { panic(err) }'
 # With STOCK set, the plugin is disabled.
-edit harness/node.go '/^\t\tcfg.Bootstrap = \[\]string\{\}$/i if os.Getenv("STOCK") != "" { cfg.Plugins.Plugins = map[string]config.Plugin{"herald": {Disabled: true}} }'
+edit harness/node.go 's/^\t+"telemetry": \{$/"herald": {Disabled: os.Getenv("STOCK") != ""},\n&/'
 
 # This loop has no deadline.
 edit routing_dht_test.go 's/^\tfor queuedProvides \|\| ongoingProvides \{/for end := time.Now().Add(30 * time.Second); queuedProvides || ongoingProvides; {\nif !assert.True(t, time.Now().Before(end), "the queue in `provide stat -a` never emptied") { return }/'

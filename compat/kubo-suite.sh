@@ -86,6 +86,12 @@ judge() {
 	done <<<"$first"
 }
 
+# If STOCK left the plugin on, every failure would be excused. This test passes only without it.
+STOCK=1 isolated -test.v -test.run '^TestDiagDatastore$/^provider_keystore_datastores_are_visible' >"$logs/stock.log" 2>&1 || true
+if ! grep -q -- '--- PASS: TestDiagDatastore/provider' "$logs/stock.log"; then
+	echo "kubo-suite.sh: the tests cannot be run on stock; see $logs/stock.log" >&2 && exit 2
+fi
+
 names=$(isolated -test.list "$top")
 [ -n "$names" ] || { echo "kubo-suite.sh: no test matches $pattern" >&2 && exit 2; }
 for name in $names; do
