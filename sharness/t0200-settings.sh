@@ -65,7 +65,7 @@ test_expect_success "those that are set are refused, but only where stock refuse
 '
 
 test_expect_success "the legacy provider says which settings it does not use" '
-	ipfs config --json Provide.DHT.SweepEnabled false &&
+	ipfs config --json Provide.DHT.SweepEnabled false && ipfs config $own.StockLookups true &&
 	launch_daemon && kill_daemon &&
 	grep "MaxDialsPerSecond has no effect" node.log
 '

@@ -100,7 +100,7 @@ func (c Caller) WasGiven(command string) bool { return slices.Contains(c.allowed
 // AnswerForbidden gives the error that ends an RPC reply status 403, as Kubo's own
 // refusals have. The commands library knows only 400 and 500.
 func AnswerForbidden(res cmds.ResponseEmitter) {
-	if w, ok := field[http.ResponseWriter](res, "w"); ok {
+	if w, ok := field[http.ResponseWriter](res, "w"); ok { //nolint:bodyclose // a writer has no body
 		*w = forbiddenWriter{*w}
 	}
 }
