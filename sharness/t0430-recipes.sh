@@ -3,6 +3,7 @@
 test_description="The commands of each recipe make a node that works"
 
 . "$(dirname "$0")/lib/routers.sh"
+. "$(dirname "$0")/lib/ipni.sh"
 . "$(dirname "$0")/lib/pages.sh"
 . "$(dirname "$0")/lib/config.sh"
 . "$(dirname "$0")/lib/test-lib.sh"
@@ -34,6 +35,13 @@ test_expect_success "large pinning node" '
 	init_node large && join_swarm && recipe large-pinning-node "A large pinning node" && launch_daemon && provides large &&
 	cid=$(add_blocks 20 later --pin=false) && cid=$cid recipe large-pinning-node "Knowing when a pin is announced" &&
 	stat_is ".workers.max == 32" && kill_daemon
+'
+
+test_expect_success "with an indexer, the DHT gets only roots" '
+	start_indexer && recipe large-pinning-node "When the DHT is too slow for all blocks" https://indexer.example "$INDEXER" &&
+	launch_daemon && root=$(add_blocks 50 indexed) && ipfs provide wait --recursive --timeout 60s "$root" &&
+	pinned_cids >pins && wait_for indexer_lists pins && echo "$root" | swarm wait &&
+	json_is "length == 0" swarm receipts "$(ipfs refs "$root" | sed -n 1p)" && kill_daemon
 '
 
 both() { recipe dht-and-http-router "$1" https://router.example "$(url_of index)" https://cid.contact "$(url_of public)"; }

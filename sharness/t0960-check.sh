@@ -32,7 +32,9 @@ test_expect_success "the block really went to another peer" '
 
 test_expect_success "it takes paths, standard input and identity CIDs, and refuses other text" '
 	retrievable "/ipfs/$root/sub/page" && echo "$root" | retrievable && retrievable bafkqaaa &&
-	diagnosed bad-path "" "$root/nothing" && fails_with "${root%???}" ipfs provide check "${root%???}"
+	printf "\357\273\277%s recursive\r\n" "$root" | retrievable && retrievable "http://127.0.0.1/ipfs/$root/sub?filename=x" &&
+	diagnosed bad-path "" "$root/nothing" && fails_with "cut short" ipfs provide check "${root%???}" &&
+	fails_with "not a CID" ipfs provide check hello && fails_with "followed by a name" ipfs provide check /ipns/
 '
 
 test_expect_success "-r samples the DAG" '
@@ -42,27 +44,27 @@ test_expect_success "-r samples the DAG" '
 
 test_expect_success "a block that is not stored, or that the strategy leaves out" '
 	diagnosed not-stored "" "$absent" && steps_are stored:fail &&
-	diagnosed not-covered Provide.Strategy "$(echo loose | ipfs add -Q --pin=false --fast-provide-dag=false)" && steps_are "covered:warn listed:fail"
+	diagnosed not-covered Provide.Strategy "$(echo loose | ipfs add -Q --pin=false)" && steps_are "covered:warn listed:fail"
 '
 
 test_expect_success "a name is checked first" '
-	name=$(ipfs name publish -Q "$root") && retrievable "/ipns/$name/sub" &&
+	name=$(ipfs name publish -Q "$root") && retrievable "ipns://$name" && retrievable "/ipns/$name/sub" &&
 	report_is ".Cid == \"$root\" and .Steps[0].Step == \"name\"" &&
 	diagnosed name-not-found "" "/ipns/$(ipfs key gen unpublished)" &&
 	loop=$(ipfs key gen loop) && ipfs name publish --key=loop --resolve=false "/ipns/$loop" && diagnosed name-loop "" "/ipns/$loop"
 '
 
+publish_offline() { ipfs --offline name publish --allow-offline "$@"; }
+
 test_expect_success "a name that was changed or first published offline, or that has expired" '
-	kill_daemon && ipfs name publish --allow-offline "$root/sub" &&
-	unsent=$(ipfs key gen unsent) && ipfs name publish --allow-offline --key=unsent "$root" &&
-	expired=$(ipfs key gen expired) && ipfs name publish --allow-offline --key=expired --lifetime=1s --ttl=1s "$root" &&
-	rm "$(block_file "site  *7$")" && echo rotten >"$(block_file loose)" &&
-	edit_config ".Plugins.Plugins.herald.Config.BatchIPNS = false | .Bitswap.ServerEnabled = false" && launch_daemon &&
-	wait_for diagnosed stale-name "" "/ipns/$name" &&
-	diagnosed name-not-found "" "/ipns/$unsent" && wait_for diagnosed name-expired "" "/ipns/$expired"
+	publish_offline "$root/sub" && diagnosed stale-name "" "/ipns/$name" &&
+	unsent=$(ipfs key gen unsent) && publish_offline --key=unsent "$root" && diagnosed name-not-found "" "/ipns/$unsent" &&
+	expired=$(ipfs key gen expired) && publish_offline --key=expired --lifetime=2s --ttl=1s "$root" &&
+	wait_for diagnosed name-expired "" "/ipns/$expired"
 '
 
 test_expect_success "a block that is lost from a DAG, and one that is corrupt" '
+	rm "$(block_file "site  *7$")" && echo rotten >"$(block_file loose)" && restart_with ".Bitswap.ServerEnabled = false" &&
 	diagnosed not-stored "" -r "$root" && diagnosed corrupt "" "$(echo loose | ipfs add -Q --only-hash)"
 '
 
@@ -71,7 +73,14 @@ test_expect_success "Bitswap.ServerEnabled" '
 '
 
 test_expect_success "Bitswap.Libp2pEnabled" '
-	restart_with ".Bitswap.Libp2pEnabled = false" && announced libp2p && diagnosed bitswap-off Bitswap.Libp2pEnabled "$cid"
+	mkdir node/denylists && echo "/ipfs/$cid" >node/denylists/test.deny && denied=$cid &&
+	restart_with ".Bitswap.Libp2pEnabled = false | .Experimental.FilestoreEnabled = true" &&
+	announced libp2p && diagnosed bitswap-off Bitswap.Libp2pEnabled "$cid"
+'
+
+test_expect_success "a denylist, and a file added with --nocopy that is gone" '
+	diagnosed denied "" "$denied" && grep test.deny err &&
+	echo elsewhere >moved.txt && cid=$(ipfs add -Q --nocopy moved.txt) && rm moved.txt && diagnosed not-stored "" "$cid" && grep moved.txt err
 '
 
 test_expect_success "a resource limit that keeps Bitswap from answering" '

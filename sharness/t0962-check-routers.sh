@@ -26,7 +26,13 @@ test_expect_success "a name is sought where it was published" '
 
 test_expect_success "an optional router that is down warns, and a mandatory one fails" '
 	behave spare status=500 && retrievable "$cid" && report_is "any(.Steps[]; .Subject == \"spare\" and .Outcome == \"warn\")" &&
-	behave web status=500 && diagnosed no-answer "" "$cid" && grep "web does not answer" err && behave web
+	behave web status=500 && diagnosed no-answer "" "$cid" && grep "web does not answer" err && behave web && behave spare
+'
+
+test_expect_success "a router with a Strategy of its own is not expected to list the rest" '
+	kill_daemon && ipfs config Routing.Routers.acme.Parameters.Strategy roots && launch_daemon &&
+	cid=$(echo loose | ipfs block put) && ipfs provide wait --timeout=1m "$cid" && wait_for retrievable "$cid" &&
+	report_is "all(.Steps[]; .Subject != \"acme\") and any(.Steps[]; .Detail | endswith(\"not to acme\"))"
 '
 
 test_expect_success "an indexer that refuses announcements" '
@@ -44,7 +50,7 @@ test_expect_success "an announcement that is still queued, and a record that the
 # The legacy provider does not announce again when the port changes, as it does at each start here.
 test_expect_success "a stale record, and the mend that the check names" '
 	restart_with ".Provide.DHT.SweepEnabled = false | .Provide.Strategy = \"roots\"" && diagnosed stale-record "" "$cid" && steps_are dial:fail &&
-	ipfs routing provide "$cid" && retrievable "$cid"
+	ipfs routing provide "$cid" && retrievable "$cid" && diagnosed not-covered Provide.Strategy "$(echo legacy | ipfs block put)"
 '
 
 test_expect_success "a node that announces nothing" '

@@ -1,7 +1,6 @@
 package check
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -23,10 +22,7 @@ func (r *run) whyUnlisted(d Router, standing Standing, asking error) *Problem {
 	case r.NotProviding != nil:
 		return r.NotProviding
 	case !standing.covered():
-		return &Problem{
-			Kind: "not-covered", Setting: standing.Strategy, Cause: cmp.Or(standing.Trouble, standing.Strategy+" does not cover the block") + ", so it is not announced",
-			Mend: fmt.Sprintf("Pin it, or widen %s and restart the daemon. `ipfs provide once CID` announces it one time.", standing.Strategy),
-		}
+		return standing.LeftOut
 	case errors.Is(asking, errNoServers):
 		return noServers(d.Name)
 	}

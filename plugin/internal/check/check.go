@@ -62,15 +62,15 @@ type Node struct {
 
 // Standing is the provider's word on one block and one destination.
 type Standing struct {
-	// State is empty for a covered block under the legacy provider.
+	// State is empty under the legacy provider.
 	State provider.State
 	// Trouble is what keeps the block, or the whole destination, from going out.
 	Trouble string
-	// Strategy is the setting that selects the destination's blocks.
-	Strategy string
+	// LeftOut is set if the block is not to go to the destination.
+	LeftOut *Problem
 }
 
-func (s Standing) covered() bool { return s.State != provider.StateNotCovered }
+func (s Standing) covered() bool { return s.LeftOut == nil }
 
 // AutoNAT is what other peers found when they dialled the node.
 type AutoNAT struct {

@@ -118,7 +118,7 @@ func (r *run) checkDestination(ctx context.Context, l *listing, block cid.Cid, s
 	switch {
 	case errors.Is(err, errCannotAsk) && standing.State == provider.StateProvided && standing.Trouble == "":
 		step.end(Warn, l.Name, "cannot be asked, but has confirmed the announcement")
-		r.unproven("%s cannot be asked whether it lists this node. Its receipt, and the node's present addresses, stood in for an answer.", l.Name)
+		r.unproven("%s cannot be asked whether it lists this node. Its confirmation, and the node's present addresses, stood in for an answer.", l.Name)
 		record.addrs = r.Addrs
 	case errors.Is(err, errCannotAsk):
 		step.end(l.failure(), l.Name, "cannot be asked, and has not confirmed the announcement")

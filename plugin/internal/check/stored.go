@@ -11,12 +11,8 @@ import (
 	"github.com/ipfs/boxo/path"
 	"github.com/ipfs/go-cid"
 	ipld "github.com/ipfs/go-ipld-format"
-)
 
-// Node.Stored returns errors that match these.
-var (
-	ErrNotStored = errors.New("the block is not stored")
-	ErrDenied    = errors.New("a denylist names the block")
+	"herald/provider"
 )
 
 const (
@@ -96,14 +92,14 @@ func (r *run) servable(ctx context.Context, block cid.Cid) error {
 	switch err := r.Stored(ctx, block); {
 	case err == nil:
 		return nil
-	case errors.Is(err, ErrDenied):
+	case errors.Is(err, provider.ErrDenied):
 		return &Problem{
-			Kind: "denied", Cause: fmt.Sprintf("block %s is denied: %v", block, err),
+			Kind: "denied", Cause: fmt.Sprintf("block %s: %v", block, err),
 			Mend: "Take its rule out of the denylist and restart the daemon, if it should be served.",
 		}
-	case !errors.Is(err, ErrNotStored):
+	case !errors.Is(err, provider.ErrNotStored):
 		return unreadable(block, err)
-	case err.Error() == ErrNotStored.Error():
+	case err.Error() == provider.ErrNotStored.Error():
 		return notStored(block, "")
 	default:
 		return notStored(block, err.Error())

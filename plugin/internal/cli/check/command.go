@@ -3,17 +3,15 @@ package check
 
 import (
 	"errors"
-	"fmt"
 	"io"
-	"strings"
 
 	"github.com/ipfs/boxo/path"
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	corecommands "github.com/ipfs/kubo/core/commands"
-	"github.com/ipfs/kubo/core/commands/cmdutils"
 	"golang.org/x/sync/semaphore"
 
 	"herald/plugin/internal/check"
+	"herald/plugin/internal/cli/cidlist"
 	"herald/plugin/internal/cli/format"
 	"herald/plugin/internal/cli/middleware"
 )
@@ -84,7 +82,7 @@ func run(c middleware.Call) error {
 	if !c.Node.IsOnline {
 		return corecommands.ErrNotOnline
 	}
-	target, err := parseTarget(c.Req.Arguments[0])
+	target, err := cidlist.Path(c.Req.Arguments[0])
 	if err != nil {
 		return err
 	}
@@ -97,7 +95,7 @@ func run(c middleware.Call) error {
 		return err
 	}
 	defer turns.Release(1)
-	node, err := describe(c.Node)
+	node, err := describe(c)
 	if err != nil {
 		return err
 	}
@@ -132,14 +130,6 @@ func requireRights(c middleware.Call, target path.Path, recursive bool) error {
 		}
 	}
 	return nil
-}
-
-func parseTarget(text string) (path.Path, error) {
-	target, err := cmdutils.PathOrCidPath(strings.TrimSpace(text))
-	if err != nil {
-		return nil, fmt.Errorf("%.200q is not a CID, path or gateway URL: %w", text, err)
-	}
-	return target, nil
 }
 
 // failUnlessRetrievable sets the exit status on the client, so that the RPC reply

@@ -19,12 +19,14 @@ import (
 	"github.com/multiformats/go-multiaddr"
 
 	"herald/plugin/internal/check"
+	"herald/plugin/internal/cli/middleware"
 	"herald/plugin/internal/fxgraph"
 	"herald/plugin/internal/stranger"
 )
 
 // describe takes from a running node what the check needs.
-func describe(n *core.IpfsNode) (check.Node, error) {
+func describe(c middleware.Call) (check.Node, error) {
+	n := c.Node
 	cfg, err := n.Repo.Config()
 	if err != nil {
 		return check.Node{}, err
@@ -44,7 +46,7 @@ func describe(n *core.IpfsNode) (check.Node, error) {
 		AutoNAT:       autoNAT(n, cfg),
 		ServesBitswap: n.Bitswap != nil && n.Bitswap.Server != nil,
 		Blocks:        n.Blockstore,
-		Stored:        func(ctx context.Context, block cid.Cid) error { return stored(ctx, n, block) },
+		Stored:        storedFor(c),
 		Resolve: func(ctx context.Context, target path.ImmutablePath) (cid.Cid, error) {
 			block, _, err := n.OfflineUnixFSPathResolver.ResolveToLastNode(ctx, target)
 			return block, err
@@ -59,7 +61,7 @@ func describe(n *core.IpfsNode) (check.Node, error) {
 	}
 	node.NotProviding = notProviding(n, node.Destinations)
 	node.Standing = func(ctx context.Context, block cid.Cid) (map[string]check.Standing, error) {
-		return standings(ctx, n, node.Destinations, block)
+		return standings(ctx, c, node.Destinations, block)
 	}
 	return node, nil
 }

@@ -45,17 +45,28 @@ func Read(c middleware.Call) (list List, err error) {
 	return list, err
 }
 
-// One returns the only CID in a text.
-func One(c middleware.Call, text string) (cid.Cid, error) {
-	c.Req = &cmds.Request{Context: c.Req.Context, Arguments: []string{text}}
-	list, err := Read(c)
-	switch {
-	case err != nil || list.Bad != nil:
-		return cid.Undef, errors.Join(err, list.Bad)
-	case len(list.CIDs) > 1:
-		return cid.Undef, fmt.Errorf("expected one CID, got %d", len(list.CIDs))
+// Path returns the only entry of a text as a path, which may be an /ipns/ one. It
+// resolves nothing.
+func Path(text string) (path.Path, error) {
+	found := entries(plain(text))
+	if len(found) != 1 {
+		return nil, fmt.Errorf("expected one CID or path, got %d", len(found))
 	}
-	return list.CIDs[0], nil
+	entry := found[0]
+	root, below, err := parse(entry)
+	switch {
+	case err == nil:
+		return path.NewPath(strings.TrimSuffix("/ipfs/"+root.String()+"/"+below, "/"))
+	case !errors.Is(err, errMutable):
+		return nil, fmt.Errorf("%.200q: %w", entry, err)
+	}
+	if isURL(entry) {
+		entry, _ = pathOfURL(entry) // parse has read it
+	}
+	if name := "/" + strings.Trim(entry, "/"); name != "/ipns" {
+		return path.NewPath(name)
+	}
+	return nil, errors.New("/ipns/ must be followed by a name")
 }
 
 // Each is Read for input that is still arriving.

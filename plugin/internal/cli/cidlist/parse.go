@@ -68,7 +68,7 @@ func parse(entry string) (root cid.Cid, below string, err error) {
 	if root, err = cid.Decode(entry); err == nil {
 		return root, "", nil
 	}
-	if strings.Contains(entry, ":") && entry[0] != '/' || hasHost(entry) {
+	if isURL(entry) {
 		if entry, err = pathOfURL(entry); err != nil {
 			return cid.Undef, "", err
 		}
@@ -89,9 +89,9 @@ func parse(entry string) (root cid.Cid, below string, err error) {
 	return cid.Undef, "", errNoCID
 }
 
-func hasHost(entry string) bool {
+func isURL(entry string) bool {
 	host, _, _ := strings.Cut(entry, "/")
-	return strings.Contains(host, ".")
+	return strings.Contains(host, ".") || strings.Contains(entry, ":") && entry[0] != '/'
 }
 
 // pathOfURL takes ipfs://CID, and a gateway's URL with the CID in its path or host.

@@ -47,9 +47,13 @@ func withHerald(handle func(call) error) middleware.Wrapper {
 		if !running {
 			return c.Next()
 		}
-		return handle(call{
-			Call: c, provider: herald.Provider, tracker: herald.Tracker, content: fxgraph.Content(c.Node),
-			settings: herald.Settings, running: herald.Commands,
-		})
+		return handle(newCall(c, herald))
 	})
+}
+
+func newCall(c middleware.Call, herald *fxgraph.Provider) call {
+	return call{
+		Call: c, provider: herald.Provider, tracker: herald.Tracker, content: fxgraph.Content(c.Node),
+		settings: herald.Settings, running: herald.Commands,
+	}
 }

@@ -15,6 +15,7 @@ import (
 
 	"herald/configschema"
 	"herald/plugin/internal/cli/middleware"
+	"herald/plugin/internal/fxgraph"
 	"herald/plugin/internal/strategy"
 	"herald/provider"
 )
@@ -77,6 +78,15 @@ func isLeftOut(status provider.KeyStatus) bool {
 // isUnknown tells a key that no destination gets.
 func isUnknown(statuses []provider.KeyStatus) bool {
 	return !slices.ContainsFunc(statuses, func(s provider.KeyStatus) bool { return !isLeftOut(s) })
+}
+
+// StatusOf returns what `provide status` knows of a key.
+func StatusOf(c middleware.Call, herald *fxgraph.Provider, key multihash.Multihash) ([]provider.KeyStatus, error) {
+	statuses, err := newCall(c, herald).statuses([]multihash.Multihash{key})
+	if err != nil {
+		return nil, err
+	}
+	return statuses[0], nil
 }
 
 // statuses returns where the keys stand, once the provider has been given those of
