@@ -12,6 +12,9 @@ export DEBUG=true
 
 target=/ipfs/bafkqaaa other=/ipfs/bafkqaalb
 
+# Set by the first test.
+self=""
+
 # refuses_first FILTER: under that edit of the config, the names but the first reach
 # the router "picky", and all reach "good".
 refuses_first() {

@@ -249,7 +249,7 @@ func (s *sender) fail(d *delivery, err error) {
 func (s *sender) noteAnswer(err error) {
 	if err == nil {
 		s.sent, s.lastSent, s.abstains = s.sent+1, now(), ""
-	} else if !errors.Is(routing.ErrNotSupported, err) { // more than the bare error
+	} else if err.Error() != routing.ErrNotSupported.Error() { // the bare error gives no reason
 		s.abstains = fmt.Sprintf("%.500s", err)
 	}
 }
