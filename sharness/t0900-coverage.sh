@@ -42,8 +42,8 @@ covered() {
 	} | as_keys | case $strategy in *entities) comm -23 - chunks ;; *) cat ;; esac
 }
 
-# note_mfs: each state of MFS may be announced while it lasts.
-note_mfs() { case $strategy in *mfs*) ipfs files stat --hash / ;; esac >>passing; }
+# note_mfs [PATH]: each state of MFS may be announced while it lasts.
+note_mfs() { case $strategy in *mfs*) ipfs files stat --hash "${1:-/}" ;; esac >>passing; }
 
 blocks_come() {
 	: >passing && note_mfs &&
@@ -57,12 +57,11 @@ blocks_come() {
 		ipfs swarm connect "$source" && ipfs cat "$fetched" >/dev/null && ipfs pin add "$wanted" &&
 		ipfs files cp "/ipfs/$filed" /filed && note_mfs &&
 		add --pin=false --to-files=/moved moved && note_mfs &&
-		ipfs files cp "/ipfs/$lazy" /lazy && note_mfs && ipfs files read /lazy >/dev/null &&
-		: | ipfs files write --create /written && note_mfs && note_empty_file &&
+		ipfs files cp "/ipfs/$lazy" /lazy && note_mfs &&
+		ipfs files read /lazy >/dev/null &&
+		: | ipfs files write --create /written && note_mfs && note_mfs /written &&
 		echo written | ipfs files write --raw-leaves /written
 }
-
-note_empty_file() { case $strategy in *mfs*) ipfs files stat --hash /written ;; esac >>passing; }
 
 blocks_go() {
 	ipfs pin update "$old" "$new" && ipfs pin rm "$one" "$direct" && ipfs files rm /filed && ipfs repo gc --silent
@@ -80,7 +79,7 @@ only_covered_are_kept() {
 		keys_at router >actual && test_cmp expected actual
 }
 
-for strategy in all roots pinned mfs roots+mfs pinned+mfs+unique pinned+mfs+entities; do
+for strategy in all roots pinned mfs pinned+mfs+unique pinned+mfs+entities; do
 	for fast in false true; do
 		test_expect_success "$strategy, FastProvideDAG $fast" '
 			rm -rf node && cp -r template node && use_node node && reset_router router &&

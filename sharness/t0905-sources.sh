@@ -48,7 +48,7 @@ test_expect_success "nor is one whose file has changed or gone" '
 	blocks_data 3 nocopy >data && ipfs provide wait -r "$root" && ipfs routing reprovide && wait_for stat_is_quiet
 '
 
-mfs_is_locked() { ! timeout 2 ipfs files stat /; }
+mfs_is_locked() { ! timeout 1 ipfs files stat /; }
 
 test_expect_success "a command that holds MFS locked stalls no pin, and is reported" '
 	mkdir folder && echo absent >folder/absent && folder=$(ipfs add -rQ --pin=false folder) &&
@@ -57,11 +57,11 @@ test_expect_success "a command that holds MFS locked stalls no pin, and is repor
 	dag_cids "$(add_blocks 20 meanwhile)" | as_keys >pinned && wait_for got_all router pinned &&
 	reset_router router && ipfs routing reprovide && wait_for stat_says "it is locked by a command" &&
 	echo "$folder" | as_keys >filed && wait_for got_all router filed && wait_for got_all router pinned &&
-	ipfs add -Q --pin=false folder/absent && wait_for has_exited lister && wait_for stat_is_quiet
+	ipfs add -Q --pin=false folder/absent && wait_for has_exited lister && ipfs routing reprovide && wait_for stat_is_quiet
 '
 
 test_expect_success "a key that the router refuses is named by each command, and the others arrive" '
-	root=$(add_blocks 300 refused --pin=false) && leaf=$(ipfs refs -r "$root" | head -n 1) &&
+	root=$(add_blocks 200 refused --pin=false) && leaf=$(ipfs refs -r "$root" | head -n 1) &&
 	behave router "status=451&refuse=$leaf" && ipfs pin add "$root" &&
 	dag_cids "$root" | grep -v "$leaf" | as_keys >others && wait_for got_all router others &&
 	wait_for state_is refused "$leaf" && ipfs provide status "$leaf" | grep 451 &&

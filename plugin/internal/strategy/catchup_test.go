@@ -110,6 +110,11 @@ func TestABlockThatMFSLackedIsFoundOnceItIsFetched(t *testing.T) {
 	require.False(t, f.Settled())
 	require.NoError(t, f.Seek(t.Context(), []multihash.Multihash{f.key("lazy"), f.key("unrelated")}))
 	require.Equal(t, "lazy", f.taken())
+
+	for _, want := range []string{"lazy mfs mfsChunk mfsFile", ""} {
+		require.NoError(t, f.AwaitWalk(t.Context()))
+		require.Equal(t, want, f.taken())
+	}
 }
 
 func TestAWalkTakesOverWhenTooManyPinsAreNew(t *testing.T) {

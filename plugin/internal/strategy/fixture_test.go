@@ -111,6 +111,13 @@ func (f *fixture) ContentRemoved() {
 	f.walks++
 }
 
+// RefreshSchedule walks at once, and keeps what it finds.
+func (f *fixture) RefreshSchedule() error {
+	return f.Select(f.t.Context(), func(key multihash.Multihash, set provider.StrategySet) error { return f.Keep(set, key) })
+}
+
+func (*fixture) Health() provider.Health { return provider.Health{} }
+
 // taken returns what the first strategy was handed since the last call.
 func (f *fixture) taken() string {
 	f.mu.Lock()

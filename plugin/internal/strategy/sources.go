@@ -136,7 +136,7 @@ func (r *reader) readMFS(ctx context.Context, roots *mfsRoots, old cid.Cid) cid.
 	case errors.Is(err, errMFSLocked):
 		r.problem(provider.SourceProblem{
 			Source: "MFS", Cause: err.Error() + "; its last known state is announced",
-			Mend: "stop that command, which 'ipfs diag cmds' lists; if MFS stays locked, restart the daemon",
+			Mend: "stop that command, which 'ipfs diag cmds' lists; MFS is then free within a minute",
 		})
 	case err != nil:
 		r.unreadable("MFS", err)

@@ -3,8 +3,10 @@ package strategy
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/ipfs/boxo/dag/walker"
 	"github.com/ipfs/go-cid"
@@ -23,10 +25,15 @@ var log = logging.Logger("herald")
 // in memory. Past it, a walk takes their place.
 const maxRemembered = 1 << 16
 
+// walkPoll is how often AwaitWalk looks.
+const walkPoll = 20 * time.Millisecond
+
 // Provider is what a Tracker needs of provider.Provider.
 type Provider interface {
 	Keep(set provider.StrategySet, keys ...multihash.Multihash) error
 	ContentRemoved()
+	RefreshSchedule() error
+	Health() provider.Health
 }
 
 // Tracker keeps a provider's keys equal to what its strategies cover. It gives the
@@ -51,9 +58,11 @@ type Tracker struct {
 	mfsTouched          atomic.Bool
 	// removals counts the changes that may have taken blocks out of a strategy.
 	removals atomic.Uint64
-	// gains counts the changes that only a walk can find. walked is its value at the
-	// start of the last walk that had no problem.
-	gains, walked atomic.Uint64
+	// gains counts the changes that only a walk can find. begun and walked are its
+	// values at the start of the latest walk, and of the latest that has ended.
+	gains, begun, walked atomic.Uint64
+	// troubled is set if that walk passed over something.
+	troubled atomic.Bool
 
 	mu sync.Mutex
 	// newPins have not been read yet. Each has the number of its making.
@@ -126,6 +135,7 @@ func (t *Tracker) newPass(ctx context.Context, visit func(multihash.Multihash, p
 
 func (t *Tracker) walk(ctx context.Context, visit func(multihash.Multihash, provider.StrategySet) error) error {
 	gains := t.gains.Load()
+	t.begun.Store(gains)
 	t.mu.Lock()
 	clear(t.missing) // this walk finds those that still are
 	t.mu.Unlock()
@@ -138,9 +148,7 @@ func (t *Tracker) walk(ctx context.Context, visit func(multihash.Multihash, prov
 	if p.err == nil {
 		t.lastVisited.Store(p.reader.visited.count())
 	}
-	if p.result() != nil {
-		gains = 0
-	}
+	t.troubled.Store(p.result() != nil)
 	t.walked.Store(gains)
 	return p.result()
 }
@@ -153,7 +161,30 @@ func (t *Tracker) walkRoots(ctx context.Context, visit func(multihash.Multihash,
 
 // Settled reports whether CatchUp gives the provider all that its strategies
 // cover. Otherwise a walk has yet to find some of it.
-func (t *Tracker) Settled() bool { return t.walked.Load() == t.gains.Load() }
+func (t *Tracker) Settled() bool { return t.walked.Load() == t.gains.Load() && !t.troubled.Load() }
+
+// AwaitWalk returns once a walk has read the changes that only a walk can find.
+// With none it returns at once. The first walk is left to the provider's Wait.
+func (t *Tracker) AwaitWalk(ctx context.Context) error {
+	gains := t.gains.Load()
+	if t.walked.Load() >= gains || gains == 1 || t.begun.Load() == 0 {
+		return nil
+	}
+	if t.begun.Load() < gains {
+		if err := t.provider.RefreshSchedule(); err != nil {
+			return err
+		}
+	}
+	for t.walked.Load() < gains || t.provider.Health().Walking {
+		if !signal.Sleep(ctx, walkPoll) {
+			return fmt.Errorf("a walk of the provide strategy has not ended: %w", context.Cause(ctx))
+		}
+		if t.begun.Load() > gains && t.walked.Load() >= gains {
+			break // the walk under way is a later one
+		}
+	}
+	return nil
+}
 
 // Seek hands over those of the keys that a strategy covers, ahead of the walk that
 // would find them. It can take as long as that walk.

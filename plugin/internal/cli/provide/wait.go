@@ -130,6 +130,8 @@ func (c call) awaitReceipts(roots []cid.Cid) (state waitEvent, err error) {
 		}
 	} else if err := c.tracker.CatchUp(c.Req.Context); err != nil {
 		return state, fmt.Errorf("queueing new pins and changes of MFS: %w", err)
+	} else if err := c.tracker.AwaitWalk(c.Req.Context); err != nil {
+		return state, err
 	}
 
 	state.Total = len(keys)
