@@ -11,7 +11,7 @@ stat_is_quiet() { json_is ".Problems == null" ipfs provide stat --enc=json; }
 
 test_expect_success "after a change of strategy, what was queued under the old one stays in" '
 	start_router router && behave router status=503 &&
-	init_node node flatfs && announce_to router && edit_config ".Experimental.FilestoreEnabled = true" && launch_daemon &&
+	init_node node flatfs && announce_to router && fix_address && edit_config ".Experimental.FilestoreEnabled = true" && launch_daemon &&
 	add_blocks 100 loose --pin=false && broken=$(add_blocks 5 broken) && dropped=$(add_blocks 40 dropped) &&
 	kill_daemon && behave router && edit_config ".Provide.Strategy = \"pinned+mfs\"" && launch_daemon && ipfs provide wait &&
 	ipfs pin ls --quiet | as_keys >expected && keys_at router >actual && test_cmp expected actual
@@ -69,6 +69,12 @@ test_expect_success "a key that the router refuses is named by each command, and
 	fails_with "router did not take $leaf" ipfs provide wait -r "$root" &&
 	fails_with "$leaf" ipfs routing provide "$leaf" && grep 451 err &&
 	ipfs provide wait "$root"
+'
+
+test_expect_success "with no walks, what is new in MFS still goes out, and no more" '
+	behave router && restart_with ".Provide.Enabled = true | .Provide.DHT.Interval = \"0\"" && ipfs provide wait &&
+	reset_router router && root=$(add_blocks 5 once --pin=false) && ipfs files cp "/ipfs/$root" /once && ipfs provide wait &&
+	{ dag_cids "$root" && ipfs files stat --hash /; } | as_keys >expected && keys_at router >actual && test_cmp expected actual
 '
 
 test_done

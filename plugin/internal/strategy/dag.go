@@ -56,9 +56,7 @@ func (r *reader) readDAG(ctx context.Context, root covered) (missing gaps) {
 			if missing.count++; missing.count == 1 {
 				missing.first, missing.cause = block.id, err
 			}
-			if !errors.Is(err, errDamaged) {
-				r.lacks(ctx, block.id)
-			}
+			r.lacks(ctx, block.id, err)
 			continue
 		case err != nil:
 			r.unreadable("block "+block.id.String(), err)

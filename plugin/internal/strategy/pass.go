@@ -48,7 +48,7 @@ type reader struct {
 	parts
 	visited visitedSet
 	// lacks is told of each block that a DAG links to and the node does not hold.
-	lacks    func(context.Context, cid.Cid)
+	lacks    func(ctx context.Context, id cid.Cid, cause error)
 	problems []provider.SourceProblem
 	skipped  int
 
@@ -61,7 +61,7 @@ type reader struct {
 
 func newPass(ctx context.Context, content Content, strategies parts, visit visitFunc) *pass {
 	return &pass{ctx: ctx, reader: &reader{
-		Content: content, parts: strategies, visited: branchSet{}, visit: visit, lacks: func(context.Context, cid.Cid) {},
+		Content: content, parts: strategies, visited: branchSet{}, visit: visit, lacks: func(context.Context, cid.Cid, error) {},
 	}}
 }
 

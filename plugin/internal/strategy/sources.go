@@ -86,7 +86,7 @@ func (r *reader) readPin(ctx context.Context, p pinned) {
 	if rootOnly != 0 {
 		if err := r.readBlock(ctx, covered{p.root, rootOnly}); err != nil {
 			missing = gaps{1, p.root, err}
-			r.lacks(ctx, p.root)
+			r.lacks(ctx, p.root, err)
 		}
 	}
 	if missing.count == 0 {

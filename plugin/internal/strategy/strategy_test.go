@@ -150,4 +150,9 @@ func TestAPinThatCannotBeDecodedIsCoveredUnlessItIsDamaged(t *testing.T) {
 	require.NotContains(t, keys, "file")
 	require.Len(t, problems, 1)
 	require.Contains(t, problems[0].Cause, "damaged")
+
+	f.remove("file")
+	f.askedForWalk()
+	f.add("file", f.nodes["file"])
+	require.True(t, f.askedForWalk(), "a sound copy has come")
 }

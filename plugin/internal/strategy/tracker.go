@@ -218,12 +218,15 @@ func (t *Tracker) mfsChanged() {
 	t.Removed()
 }
 
-func (t *Tracker) noteMissing(ctx context.Context, id cid.Cid) {
+func (t *Tracker) noteMissing(ctx context.Context, id cid.Cid, cause error) {
 	t.mu.Lock()
 	if len(t.missing) < maxRemembered {
 		t.missing[string(id.Hash())] = struct{}{}
 	}
 	t.mu.Unlock()
+	if errors.Is(cause, errDamaged) {
+		return
+	}
 	// It may have been stored between the read and the note.
 	if has, _ := t.content.Blockstore.Has(ctx, id); has && t.content.held(ctx, id, t.content.checkFile) == nil {
 		t.Changed()
