@@ -10,16 +10,6 @@ no_server_blamed() {
 		! grep -v ' 0$' failures
 }
 
-# bucket_bits: prints the first two bits of the node's place in the keyspace, as a number.
-bucket_bits() {
-	local id digest
-	id=$(ipfs id --peerid-base=base16 --format='<id>' | cut -c 6- | sed 's/../\\x&/g') &&
-		digest=$(printf '%b' "$id" | sha256sum) && echo $((0x${digest:0:1} / 4))
-}
-
-# init_neighbour NAME BITS: a node outside the two buckets whose connections kad-dht protects.
-init_neighbour() { rm -rf "${WORK_DIR:?}/$1" && init_node "$1" && test "$(bucket_bits)" = "$2"; }
-
 is_named() { ipfs routing findpeer "$1" >/dev/null; }
 dialed() { ipfs swarm peers --direction | grep "$1.*outbound"; }
 slowly() { for _ in $(seq "$1"); do dd bs=1M count=1 iflag=fullblock status=none && sleep 1; done && cat; }
@@ -42,10 +32,11 @@ test_expect_success "a connection manager that trims all it can costs no record"
 	kill_daemon && stop_swarm
 '
 
+# Without a connection manager, no tag or protection keeps the connection open by chance.
 test_expect_success "a server downloads a whole file over the connection that the provider opened" '
-	start_swarm -servers 5 && init_node source && join_swarm && bits=$(bucket_bits) &&
-	edit_config ".Routing.Type = \"dhtclient\"" && launch_daemon && ipfs provide wait --quiet &&
-	wait_for init_neighbour reader "$bits" && reader=$(peer_id) && set_plugin off && join_swarm &&
+	start_swarm -servers 5 && init_node source && join_swarm &&
+	edit_config ".Routing.Type = \"dhtclient\" | .Swarm.ConnMgr.Type = \"none\"" && launch_daemon && ipfs provide wait --quiet &&
+	init_node reader && reader=$(peer_id) && set_plugin off && join_swarm &&
 	edit_config ".Routing.Type = \"dhtserver\" | .Provide.Enabled = false" && launch_daemon &&
 	init_node witness && join_swarm && launch_daemon && wait_for is_named "$reader" && kill_daemon &&
 	use_node source && head -c 48M /dev/urandom >file && root=$(ipfs add --quieter file) && ipfs provide wait -r "$root" &&

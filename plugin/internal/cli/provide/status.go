@@ -242,8 +242,10 @@ func (d destinationStatus) cells(now time.Time) []string {
 		return cells
 	case d.Verified.Error != "":
 		return append(cells, "-")
+	case d.Verified.Unknown > 0 && d.Verified.Unknown == d.Verified.Asked:
+		return append(cells, "cannot tell")
 	case d.Verified.Unknown > 0:
-		return append(cells, fmt.Sprintf("%d of %d, %d cannot tell", d.Verified.Holders, d.Verified.Asked, d.Verified.Unknown))
+		return append(cells, fmt.Sprintf("%d of %d, %d cannot tell", d.Verified.Holders, d.Verified.Asked-d.Verified.Unknown, d.Verified.Unknown))
 	}
 	return append(cells, fmt.Sprintf("%d of %d", d.Verified.Holders, d.Verified.Asked))
 }

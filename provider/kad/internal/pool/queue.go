@@ -140,7 +140,7 @@ func (p *Pool) findRoom(w *waiter, now time.Time) (evict *server, found bool) {
 	free, quarter := room.Free-p.dialing, max(1, room.Size/4)
 	short := now.Before(p.shortUntil)
 	tight := room.Limit != "" && (free <= 0 || free <= quarter && p.held >= quarter)
-	full := p.config.Connections > 0 && p.held >= p.config.Connections
+	full := p.full()
 	switch {
 	case tight:
 		p.waits.bind(room.Limit, room.Size, now)
@@ -162,8 +162,10 @@ func (p *Pool) findRoom(w *waiter, now time.Time) (evict *server, found bool) {
 		evict = p.spare(w, now)
 	}
 	// With nothing to wait for, the dial is tried, and the host's refusal reported.
-	return evict, evict != nil || p.held == 0 || !tight && !full
+	return evict, evict != nil || p.held == 0 || !tight && !p.full()
 }
+
+func (p *Pool) full() bool { return p.config.Connections > 0 && p.held >= p.config.Connections }
 
 func (p *Pool) busy() (n int) {
 	for _, s := range p.servers {

@@ -118,7 +118,7 @@ func (e *batchSend) noteRefused(v *visit, keys peermap.Spans) {
 
 // ofRefusedKinds returns those keys whose kind of hash a server has shown it refuses.
 func (e *batchSend) ofRefusedKinds(v *visit, keys peermap.Spans) (refused peermap.Spans) {
-	if len(v.refused) < 1 {
+	if len(v.refused) == 0 {
 		return nil
 	}
 	for _, span := range keys {
