@@ -57,14 +57,13 @@ test_expect_success "a publish follows what another repo has published with the 
 	wait_for all_hold "$THIRD" 7 &&
 	on owner resolves "$THIRD" &&
 	on owner fails_with "sequence number 7" ipfs name publish --key="$name" --sequence=5 "$FIRST" &&
-	on owner ipfs name publish --key="$name" "$FIRST" && wait_for all_hold "$FIRST" 8 &&
-	on owner kill_daemon
+	on owner ipfs name publish --key="$name" "$FIRST" && wait_for all_hold "$FIRST" 8
 '
 
 test_expect_success "StockLookups gives the look-ups of kad-dht back, which remember nothing" '
-	name=$(on owner ipfs key gen plain) && kill_daemon && swarm revive 34 35 36 37 38 39 &&
-	on owner ipfs name publish --allow-offline --key=plain "$FIRST" && on owner ipfs name get "$name" >old &&
-	on owner ipfs name publish --allow-offline --key=plain "$SECOND" && on owner ipfs name get "$name" >new &&
+	kill_daemon && swarm revive 34 35 36 37 38 39 && name=$owner &&
+	on owner ipfs name publish "$FIRST" && on owner ipfs routing get "/ipns/$name" >old &&
+	on owner ipfs name publish "$SECOND" && on owner ipfs routing get "/ipns/$name" >new && on owner kill_daemon &&
 	set_own StockLookups true && start &&
 	everyone_holds new && resolves "$SECOND" && everyone_holds old && resolves "$FIRST" && kill_daemon
 '

@@ -20,6 +20,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/routing"
 	"github.com/multiformats/go-multihash"
 	"golang.org/x/sync/errgroup"
 
@@ -79,20 +80,25 @@ func idOf(server control.Server) string {
 	return server.Address[strings.LastIndexByte(server.Address, '/')+1:]
 }
 
+// found returns the end of the query event that gives a server as a result.
+func found(server control.Server, event routing.QueryEventType) string {
+	addr, id, _ := strings.Cut(server.Address, "/p2p/")
+	return fmt.Sprintf(`{"ID":%q,"Addrs":[%q]}],"Type":%d`, id, addr, event)
+}
+
 func (a *asker) prepareProvider() (operation, error) {
 	key, err := multihash.Sum(fmt.Append(nil, a.source.Uint64()), multihash.SHA2_256, -1)
 	if err != nil {
 		return operation{}, err
 	}
 	provider := a.live[0]
-	return operation{"routing/findprovs?num-providers=1&arg=" + cid.NewCidV1(cid.Raw, key).String(), fmt.Sprintf(`"ID":%q}],"Type":4`, idOf(provider))},
+	return operation{"routing/findprovs?num-providers=1&arg=" + cid.NewCidV1(cid.Raw, key).String(), found(provider, routing.Provider)},
 		a.run.swarm.SetProvider(key, provider.Number)
 }
 
 func (a *asker) preparePeer() (operation, error) {
 	server := a.live[rand.New(a.source).IntN(len(a.live))]
-	addr, _, _ := strings.Cut(server.Address, "/p2p/")
-	return operation{"routing/findpeer?arg=" + idOf(server), fmt.Sprintf(`[%q],"ID":%q}],"Type":2`, addr, idOf(server))}, nil
+	return operation{"routing/findpeer?arg=" + idOf(server), found(server, routing.FinalPeer)}, nil
 }
 
 func (a *asker) newName() (crypto.PrivKey, ipns.Name, error) {

@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"net/http"
 	"path/filepath"
 	"time"
 
@@ -17,7 +16,7 @@ const (
 	idleTime = 12 * time.Second
 	// stockSweepTime is all that stock gets to announce its keys. Its look-ups use
 	// nothing that its sweep learns.
-	stockSweepTime = 45 * time.Second
+	stockSweepTime = 40 * time.Second
 	newNodeAge     = 30 * time.Second
 	// completionTime is how soon a published name must be on all its servers.
 	completionTime = 10 * time.Second
@@ -126,7 +125,8 @@ func (a *asker) sweep() error {
 	})
 	a.figures[keysSent] = float64(traffic.Keys)
 	if errors.Is(err, errUnfinished) && limit == stockSweepTime {
-		_, err = fetch(a.run.ctx, http.MethodPost, a.url+"/api/v0/provide/clear", "", nil)
+		// The rest of its sweep would compete with its look-ups, and count as their requests.
+		return a.restart(providingOff)
 	}
 	return err
 }
@@ -169,11 +169,15 @@ func (a *asker) whileNew() error {
 	return err
 }
 
-func (a *asker) afterRestart() (err error) {
-	if err := a.stop(); err != nil {
-		return err
+func (a *asker) restart(changed settings) (err error) {
+	if err = a.stop(); err == nil {
+		a.daemon, err = a.run.startDaemon(a.repo, changed)
 	}
-	if a.daemon, err = a.run.startDaemon(a.repo); err != nil {
+	return err
+}
+
+func (a *asker) afterRestart() (err error) {
+	if err := a.restart(nil); err != nil {
 		return err
 	}
 	if err := a.run.pause(a.process, settleTime); err != nil {
