@@ -66,6 +66,7 @@ simulate:
 
 simulate-amino:
 	$(GO) test -count=1 -v ./provider/kad/internal/netsim -run SteadyCycles -amino
+	$(GO) test -count=1 -v ./provider/kad/internal/query -run 'Newest|Costs' -lookup-seeds 60 -lookup-servers 1000
 
 install: bin/ipfs
 	install -d "$(DESTDIR)$(PREFIX)/bin"
