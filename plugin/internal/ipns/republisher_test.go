@@ -403,7 +403,7 @@ func TestAnOutletThatIsDownIsProbedAndThenCatchesUp(t *testing.T) {
 			require.LessOrEqual(t, attempts, suspectAfter*names+60)
 			down.refuse = nil
 		})
-		time.Sleep(10 * time.Second)
+		time.Sleep(r.retries.Pause(suspectAfter+2) + suspectPause) // a name may have been probed, and again in its slot
 		report, err := r.Report(t.Context())
 		require.NoError(t, err)
 		require.Zero(t, report.Destinations[0].Waiting)

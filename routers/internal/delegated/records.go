@@ -56,7 +56,7 @@ func (r *recordReader) read(body io.Reader, streamed bool) (err error) {
 func (r *recordReader) readStream(body io.Reader) error {
 	source := &watchedReader{reader: bufio.NewReader(body)}
 	var rest io.Reader = source
-	for damaged := int64(0); damaged <= maxReplyBytes; {
+	for damaged := int64(0); damaged <= maxReplyBytes/4; {
 		decoder := json.NewDecoder(rest)
 		err := r.decodeAll(decoder)
 		if err == nil || source.failure != nil {
