@@ -17,6 +17,8 @@ provides() {
 		ipfs provide wait --recursive --timeout 60s "$root" && json_is ".Coverage >= 0.99" swarm placement <keys
 }
 
+providers() { ipfs routing findprovs -n 1 --enc=json "$1" | jq 'select(.Type == 4)'; }
+
 test_expect_success "start servers" 'start_swarm -servers 25 && start_router index && start_router public'
 
 test_expect_success "the help lists the profiles, and a dry run changes nothing" '
@@ -29,6 +31,12 @@ test_expect_success "home connection" '
 	ipfs config --json Plugins.Plugins.herald.Config.BatchIPNS false && recipe home-connection "A home connection" &&
 	config_is ".Plugins.Plugins.herald.Config | .BatchIPNS == false and .MaxDialsPerSecond == 10" &&
 	launch_daemon && provides home && stat_is ".workers.max == 4" && kill_daemon
+'
+
+test_expect_success "a gateway finds what that node announced" '
+	init_node gateway && join_swarm && ipfs config --json Routing.AcceleratedDHTClient true && recipe gateway "A gateway" &&
+	config_is ".Plugins.Plugins.herald.Config.WarmPeerMap and .Routing.AcceleratedDHTClient == false" && launch_daemon &&
+	wait_for json_is ".Responses[0].ID == \"$(on home peer_id)\"" providers "$root" && kill_daemon
 '
 
 test_expect_success "large pinning node" '

@@ -31,14 +31,14 @@ test_expect_success "the path from installing to a checked CID is short, and nam
 	test "$(wc -w <"$page")" -lt 1500 && grep "herald_v${version}_" "$page" && grep "^| $version | v$(ipfs version -n) " docs/upgrading.md
 '
 
-# The archive holds a script that runs the binary, which is too large to pack quickly.
+# make_archive VERSION: it holds a script that runs the binary, which is too large to pack quickly.
 make_archive() {
 	mkdir -p packed/herald && printf '#!/bin/sh\nexec "%s" "$@"\n' "$(command -v ipfs)" >packed/herald/ipfs &&
-		tar -C packed -czf "herald_v${version}_linux-amd64.tar.gz" herald && shasum -a 256 herald_v* >SHA256SUMS
+		tar -C packed -czf "herald_v$1_linux-amd64.tar.gz" herald && shasum -a 256 herald_v* >SHA256SUMS
 }
 
 test_expect_success "Getting started works when pasted as one block" '
-	rm -r "$HOME/.local" && make_archive && init_node newcomer && join_swarm && code_of docs/getting-started.md | with_daemon &&
+	rm -r "$HOME/.local" && make_archive "$version" && init_node newcomer && join_swarm && code_of docs/getting-started.md | with_daemon &&
 	grep "^Herald version" pasted.log && grep "would get it" pasted.log && cid=$(ipfs add -Q hello.txt) && export cid
 '
 

@@ -34,6 +34,11 @@ For a node behind a consumer router.`,
 For a server with millions of blocks.`,
 		Settings: largePinningNode,
 	},
+	"gateway": {
+		Description: `Keeps a map of all DHT servers fresh, in place of the accelerated
+client. For a node that mostly looks up other people's content.`,
+		Settings: gateway,
+	},
 	"private-swarm": {
 		Description: `Makes the node a DHT server, and turns off the public services that
 Kubo uses by default. It does not make the swarm.key.`,
@@ -90,6 +95,13 @@ func largePinningNode(c *config.Config) error {
 	setWorkers(c, 32, 8, 4, config.DefaultProvideDHTMaxProvideConnsPerWorker)
 	setOwn(c, "MaxDialsPerSecond", 200)
 	setOwn(c, "MaxUploadBytesPerSecond", 0)
+	return nil
+}
+
+func gateway(c *config.Config) error {
+	c.Routing.AcceleratedDHTClient = config.False
+	setOwn(c, "WarmPeerMap", true)
+	setOwn(c, "MaxDialsPerSecond", 300)
 	return nil
 }
 
