@@ -10,7 +10,8 @@ test_expect_success "with no peers, commands that promise an announcement fail" 
 	root=$(add_blocks 20 cleared) && dag_cids "$root" >cleared &&
 	test_must_fail ipfs provide once "$root" 2>err && grep "no connected peers" err &&
 	test_must_fail ipfs routing provide "$root" 2>err && grep "no connected peers" err &&
-	echo lonely | test_must_fail ipfs add --fast-provide-wait 2>err && grep "fast-provide: " err &&
+	echo lonely | test_must_fail ipfs add --fast-provide-wait 2>err &&
+	grep "fast-provide: failed to find any peer in table" err &&
 	test_must_fail ipfs pin add --fast-provide-wait "$root" 2>err && grep "fast-provide: " err
 '
 

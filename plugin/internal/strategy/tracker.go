@@ -19,6 +19,9 @@ import (
 	"herald/provider"
 )
 
+// kuboLog is where Kubo reports on a walk under +unique, and so where scripts look.
+var kuboLog = logging.Logger("provider")
+
 var log = logging.Logger("herald")
 
 // maxRemembered bounds the new pins, and the missing blocks, that a Tracker holds
@@ -140,13 +143,20 @@ func (t *Tracker) walk(ctx context.Context, visit func(multihash.Multihash, prov
 	clear(t.missing) // this walk finds those that still are
 	t.mu.Unlock()
 
-	p := t.newPass(ctx, visit)
+	var visits atomic.Int64
+	p := t.newPass(ctx, func(key multihash.Multihash, set provider.StrategySet) error {
+		visits.Add(1)
+		return visit(key, set)
+	})
 	p.reader.visited = newVisited(max(t.lastVisited.Load(), walker.DefaultBloomInitialCapacity*2/3), t.bloomFPRate)
 	p.readBlocks()
 	p.readPins()
 	p.readMFS(&t.mfs, cid.Undef)
 	if p.err == nil {
 		t.lastVisited.Store(p.reader.visited.count())
+		if t.bloomFPRate != 0 {
+			kuboLog.Infow("unique reprovide cycle finished", "providedCIDs", visits.Load(), "skippedBranches", p.reader.skipped)
+		}
 	}
 	t.troubled.Store(p.result() != nil)
 	t.walked.Store(gains)

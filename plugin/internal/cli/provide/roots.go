@@ -5,12 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"strings"
 	"sync"
 
 	"github.com/ipfs/go-cid"
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core"
+	kbucket "github.com/libp2p/go-libp2p-kbucket"
 	routinghelpers "github.com/libp2p/go-libp2p-routing-helpers"
 	"golang.org/x/sync/errgroup"
 
@@ -32,7 +34,7 @@ const (
 	awaitedRoots = 16
 )
 
-// kuboLog is where Kubo reports on --fast-provide-dag, and so where scripts look.
+// kuboLog is where Kubo reports on the --fast-provide options, and so where scripts look.
 var kuboLog = logging.Logger("core/commands/cmdenv")
 
 // queueChanges has what a command has pinned or put into MFS queued.
@@ -156,8 +158,9 @@ func (c call) sendRoots(roots map[cid.Cid]bool, wait, wholeDAG bool) error {
 				return err
 			}
 			if wait {
-				return c.announce(c.Req.Context, set, root)
+				return inKubosWords(root, c.announce(c.Req.Context, set, root))
 			}
+			kuboLog.Debugw("fast-provide-root: providing asynchronously", "cid", root)
 			c.provider.PrioritizeFor(set, key)
 			return nil
 		})
@@ -169,6 +172,20 @@ func (c call) sendRoots(roots map[cid.Cid]bool, wait, wholeDAG bool) error {
 		kuboLog.Infow("fast-provide-dag: finished", "providedCIDs", tally.Keys, "skippedBranches", tally.Skipped)
 	}
 	return errors.Join(err, sends.Wait())
+}
+
+// inKubosWords logs a root's failure as Kubo does, and starts it with Kubo's text
+// for a node without DHT peers, which scripts match. A destination's problem
+// reaches here only as text.
+func inKubosWords(root cid.Cid, err error) error {
+	if err == nil {
+		return nil
+	}
+	kuboLog.Warnw("fast-provide-root: sync provide failed", "cid", root, "error", err)
+	if strings.Contains(err.Error(), "no DHT server is known") {
+		return fmt.Errorf("%w: %w", kbucket.ErrLookupFailure, err)
+	}
+	return err
 }
 
 // announce returns on a root's receipts from the destinations with those strategies.
