@@ -112,7 +112,7 @@ func (p *Provider) source(sources Sources) runner.Source {
 			return ok && !slices.ContainsFunc(walk.Problems, isIncomplete)
 		},
 		Gone:       func(ctx context.Context, key multihash.Multihash) bool { return isGone(p.stored(ctx, key)) },
-		EveryBlock: uint64(sources.EveryBlock),
+		EveryBlock: uint64(sources.EveryBlock) & (1<<len(p.strategies) - 1),
 	}
 	if sources.Select != nil {
 		source.Walk = func(ctx context.Context, visit func(multihash.Multihash, uint64) error) error {

@@ -157,14 +157,20 @@ func exercise(t *testing.T, random *rand.Rand) {
 			cursor.Update(update)
 			claim.Release()
 		case 3: // walk a random subset, while more keys come
-			walk, err := x.BeginWalk(ctx, 30+random.IntN(300))
+			walk, err := x.BeginWalk(ctx, 30+random.IntN(100))
 			require.NoError(t, err)
+			if random.IntN(2) == 0 {
+				require.NoError(t, walk.Summarize(ctx, random.IntN(2)))
+			}
 			clear(seen)
 			add()
-			for range universe {
-				key, set := testKey(random.IntN(universe)), 1+random.IntN(3)
-				note(Keep, key, strategies[set])
-				require.NoError(t, walk.Add(ctx, key, x.Audience(uint64(set))))
+			for again, stream := true, random.Uint64(); again; again = walk.Differs() {
+				random := rand.New(rand.NewPCG(stream, 0))
+				for range universe {
+					key, set := testKey(random.IntN(universe)), 1+random.IntN(3)
+					note(Keep, key, strategies[set])
+					require.NoError(t, walk.Add(ctx, key, x.Audience(uint64(set))))
+				}
 			}
 			needed := random.IntN(2) == 0
 			require.NoError(t, walk.Finish(ctx, wholeWalk(needed)))

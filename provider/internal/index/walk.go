@@ -27,6 +27,10 @@ type Walk struct {
 	hashes []byte
 	limit  int
 	pacer  pacer
+	// runs had live keys when the walk began.
+	runs    []*run
+	live    int64
+	digests *digests
 }
 
 type heldKey struct {
@@ -75,7 +79,7 @@ func (x *Index) tryWalk(batchSize int) *Walk {
 		r.seen = make([]uint64, (r.entries*len(x.audiences)+63)/64)
 	}
 	batches := min(max(1, int(x.manifest.live())/heldShare/batchSize), maxHeldBatches)
-	return &Walk{index: x, resets: x.resets, batchSize: batchSize, limit: batches * batchSize}
+	return &Walk{index: x, resets: x.resets, batchSize: batchSize, limit: batches * batchSize, runs: x.runs, live: x.manifest.live()}
 }
 
 // markSeen notes that the strategies of an audience cover a key. The caller holds writeMu.
@@ -96,6 +100,9 @@ func (x *Index) unseen(key *located, strategy int) bool {
 // Add keeps a key for an audience, and queues it where it is new. In a
 // transient index it only saves the key from removal.
 func (w *Walk) Add(ctx context.Context, key multihash.Multihash, audience Audience) error {
+	if audience = w.digests.toLookUp(key, audience, 1<<len(w.index.strategies)-1); audience == 0 {
+		return nil
+	}
 	if w.held == nil && w.limit > w.batchSize { // growing would leave as much again in garbage
 		w.held, w.hashes = make([]heldKey, 0, w.limit), make([]byte, 0, w.limit*(2+len(key)))
 	}
@@ -169,12 +176,21 @@ func (w *Walk) dropKnown(ctx context.Context, keys []heldKey) ([]heldKey, error)
 }
 
 func (x *Index) keptFor(e *Entry, audience Audience) bool {
-	for view := range x.manifest.Views {
+	for view := range x.strategies {
 		if audience.has(view) && !e.in(view).Kept() {
 			return false
 		}
 	}
 	return true
+}
+
+func (x *Index) keptForAny(e *Entry, audience Audience) bool {
+	for view := range x.strategies {
+		if audience.has(view) && e.in(view).Kept() {
+			return true
+		}
+	}
+	return false
 }
 
 // locked calls use under writeMu, unless the index has been reset.
@@ -205,7 +221,7 @@ func (w *Walk) Finish(ctx context.Context, ending Ending) error {
 		return err
 	}
 	x := w.index
-	if err := x.rewrite(ctx, w.resets, func(found *located) Entry { return x.reconcile(found, ending) }); err != nil {
+	if err := x.rewrite(ctx, w.resets, func(found *located) Entry { return w.reconcile(found, ending) }); err != nil {
 		return err
 	}
 	return w.locked(func() error {
@@ -221,11 +237,15 @@ func (w *Walk) Finish(ctx context.Context, ending Ending) error {
 	})
 }
 
-func (x *Index) reconcile(found *located, ending Ending) Entry {
+func (w *Walk) reconcile(found *located, ending Ending) Entry {
+	x, same := w.index, w.digests.same(found.Hash)
+	if same && len(x.audiences) == 1 && found.exceptions == "" && found.Kept() {
+		return found.Entry
+	}
 	var asked, gone uint64 // by strategy, so that its views agree
 	needed := lazily(func() bool { return ending.Needed(&found.Entry) })
 	return found.changed(len(x.manifest.Views), func(view int, s progress.Standing) progress.Standing {
-		if strategy := x.strategies[view]; s.Kept() && x.unseen(found, strategy) {
+		if strategy := x.strategies[view]; s.Kept() && x.unseen(found, strategy) && (!same || !w.digests.audience.has(view)) {
 			bit, changed := uint64(1)<<strategy, x.manifest.Views[view].Changed
 			if !changed && asked&bit == 0 {
 				if asked |= bit; ending.Gone(found.Hash, strategy) {

@@ -3,6 +3,7 @@ package runner
 import (
 	"context"
 	"errors"
+	"math/bits"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -248,26 +249,15 @@ func (w *Walker) reconcile(ctx context.Context, source Source) (walked, err erro
 		return nil, err
 	}
 	defer walk.End()
-	var mu sync.Mutex // a walk may visit from several goroutines
-	var visited, invalid int
-	walked = source.Walk(ctx, func(key multihash.Multihash, strategies uint64) error {
-		mu.Lock()
-		defer mu.Unlock()
-		if visited++; visited&(visited-1) == 0 || visited%1024 == 0 {
-			w.lastKey.Store(new(time.Now()))
-		}
-		if index.ValidateKey(key) != nil {
-			invalid++
-		} else if err == nil { // kept here, in case the walk swallows it
-			err = walk.Add(ctx, key, w.index.Audience(strategies))
-		}
-		return err
-	})
-	if invalid > 0 {
-		log.Warnf("%d keys of the strategy cannot be announced: a multihash must be 1 to %d bytes long", invalid, index.MaxKeyLength)
+	// Only a listing of all blocks has no repeats, and is cheap to go through twice.
+	if source.EveryBlock != 0 {
+		err = walk.Summarize(ctx, bits.TrailingZeros64(source.EveryBlock))
 	}
-	if err != nil || ctx.Err() != nil {
-		return nil, errors.Join(err, ctx.Err())
+	for again := true; again && err == nil; again = walk.Differs() {
+		walked, err = w.stream(ctx, source, walk)
+	}
+	if err != nil {
+		return nil, err
 	}
 	whole := walked == nil || source.Whole(walked)
 	w.beginRemoving()
@@ -279,6 +269,29 @@ func (w *Walker) reconcile(ctx context.Context, source Source) (walked, err erro
 		},
 		Needed: w.needed(ctx, source),
 	})
+}
+
+// stream gives the source's keys to a walk of the index.
+func (w *Walker) stream(ctx context.Context, source Source, walk *index.Walk) (walked, err error) {
+	var mu sync.Mutex // a source may visit from several goroutines
+	var visited, invalid int
+	walked = source.Walk(ctx, func(key multihash.Multihash, strategies uint64) error {
+		mu.Lock()
+		defer mu.Unlock()
+		if visited++; visited&(visited-1) == 0 || visited%1024 == 0 {
+			w.lastKey.Store(new(time.Now()))
+		}
+		if index.ValidateKey(key) != nil {
+			invalid++
+		} else if err == nil { // kept here, in case the source swallows it
+			err = walk.Add(ctx, key, w.index.Audience(strategies))
+		}
+		return err
+	})
+	if invalid > 0 {
+		log.Warnf("%d keys of the strategy cannot be announced: a multihash must be 1 to %d bytes long", invalid, index.MaxKeyLength)
+	}
+	return walked, errors.Join(err, ctx.Err())
 }
 
 // needed returns the test of whether a key that goes out only once must stay. It

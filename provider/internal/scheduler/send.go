@@ -67,7 +67,7 @@ func (s *Scheduler) Controls() (region int, usable func(progress.Entry) bool) {
 	}
 	const stride = 97 // odd, so that all regions get their turn
 	for i := range keyspace.Regions {
-		region = (int(s.rates.failures%keyspace.Regions)*stride + i) % keyspace.Regions
+		region = (int(s.rates.failures/2%keyspace.Regions)*stride + i) % keyspace.Regions
 		if r := s.progress.Regions[region]; s.count(region).Sent() > int64(len(r.Refused)) && !s.seen.Walk.Hold {
 			return region, func(e progress.Entry) bool {
 				_, refused := findRefusal(r.Refused, e.Hash)
@@ -86,7 +86,7 @@ func (s *Scheduler) Controlling(j *Job, key keyspace.Key) {
 // ControlAmong chooses the control from the suspects, where there is no other key.
 func (s *Scheduler) ControlAmong(suspects []keyspace.Key) keyspace.Key {
 	const stride = 7919 // a prime, so that neighbours do not follow each other
-	return suspects[(s.rates.failures*stride+int64(len(suspects)/2))%int64(len(suspects))]
+	return suspects[(s.rates.failures/2*stride+int64(len(suspects)/2))%int64(len(suspects))]
 }
 
 // Failing reports whether the last delivery failed.

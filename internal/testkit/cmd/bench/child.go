@@ -51,7 +51,7 @@ type child struct {
 func runChild(ctx context.Context, args []string) error {
 	var c child
 	flags := flag.NewFlagSet(childCommand, flag.ContinueOnError)
-	flags.StringVar(&c.mode, "mode", "", "idle, load or sweep")
+	flags.StringVar(&c.mode, "mode", "", "idle, load, sweep, fill or count")
 	flags.StringVar(&c.dir, "dir", "", "directory of the run")
 	flags.IntVar(&c.keys, "keys", 0, "number of keys")
 	flags.DurationVar(&c.interval, "interval", 0, "reprovide interval")
@@ -88,9 +88,12 @@ func runChild(ctx context.Context, args []string) error {
 	if err := errors.Join(os.WriteFile(ready+".new", []byte(profiles.URL), 0o600), os.Rename(ready+".new", ready)); err != nil {
 		return err
 	}
-	if c.mode == childIdle {
+	switch c.mode {
+	case childIdle:
 		<-ctx.Done()
 		return nil
+	case childFill, childCount:
+		return c.count(ctx, store)
 	}
 	return c.provide(ctx, store, client)
 }
@@ -169,19 +172,12 @@ func (c child) reportDone() error { return os.WriteFile(doneFile(c.dir, c.mode),
 // the parent then asks for.
 func (c child) sweep(ctx context.Context, p *provider.Provider) error {
 	asked := time.Now()
-	walked := func() (bool, error) {
-		health := p.Health()
-		if problem := health.StoreError + health.WalkError; problem != "" {
-			return false, errors.New(problem)
-		}
-		return !health.Walking && !health.LastWalk.Before(asked), nil
-	}
 	caughtUp := func() (bool, error) {
 		stats := p.Reports()[0].Stats
 		return stats.Queues.PendingRegionReprovides == 0 && stats.Operations.Ongoing.RegionReprovides == 0, nil
 	}
-	p.Start(provider.Sources{Strategy: c.walk})
-	if err := poll(ctx, walked, caughtUp); err != nil {
+	p.Start(c.sources(c.walk))
+	if err := poll(ctx, walkedSince(p, asked), caughtUp); err != nil {
 		return err
 	}
 	if err := c.reportDone(); err != nil {
@@ -194,10 +190,26 @@ func (c child) sweep(ctx context.Context, p *provider.Provider) error {
 	if err := p.RefreshSchedule(); err != nil {
 		return err
 	}
-	if err := poll(ctx, walked); err != nil {
+	if err := poll(ctx, walkedSince(p, asked)); err != nil {
 		return err
 	}
 	return c.reportDone()
+}
+
+func walkedSince(p *provider.Provider, asked time.Time) func() (bool, error) {
+	return func() (bool, error) {
+		health := p.Health()
+		if problem := health.StoreError + health.WalkError; problem != "" {
+			return false, errors.New(problem)
+		}
+		return !health.Walking && !health.LastWalk.Before(asked), nil
+	}
+}
+
+// sources stand for the strategy "all".
+func (child) sources(walk provider.Walk) provider.Sources {
+	stored := func(context.Context, multihash.Multihash) error { return nil }
+	return provider.Sources{Strategy: walk, Stored: stored, EveryBlock: provider.AllStrategies}
 }
 
 // poll waits for each condition in turn.
@@ -223,10 +235,14 @@ func poll(ctx context.Context, conditions ...func() (bool, error)) error {
 // walk derives the keys from a counter, so that they take no memory.
 func (c child) walk(ctx context.Context, visit func(multihash.Multihash) error) error {
 	for i := range uint64(c.keys) {
-		digest := sha256.Sum256(binary.BigEndian.AppendUint64(nil, i))
-		if err := visit(append(multihash.Multihash{multihash.SHA2_256, sha256.Size}, digest[:]...)); err != nil {
+		if err := visit(numberedKey(i)); err != nil {
 			return err
 		}
 	}
 	return ctx.Err()
+}
+
+func numberedKey(number uint64) multihash.Multihash {
+	digest := sha256.Sum256(binary.BigEndian.AppendUint64(nil, number))
+	return append(multihash.Multihash{multihash.SHA2_256, sha256.Size}, digest[:]...)
 }

@@ -91,7 +91,7 @@ var scenarios = []scenario{
 	{
 		name: "steady", title: "one reprovide cycle", measure: measureSteady, columns: columns,
 		quick: size{20_000, 150, 20 * time.Second}, full: size{1_000_000, 1000, 360 * time.Second},
-		rows: withDelivery(row{cpu, "ratio <= 0.167"}, row{diskWritten, "ratio <= 0.033"}, row{peakMemory, ""},
+		rows: withDelivery(row{cpu, "ratio <= 0.1"}, row{diskWritten, "ratio <= 0.033"}, row{peakMemory, ""},
 			row{extraMemory, memoryTarget}, row{warmUpMemory, ""}, row{indexSize, "<= 48 B"}),
 	},
 	{
@@ -141,6 +141,7 @@ var scenarios = []scenario{
 	waitScenario("wait-all", "all"),
 	waitScenario("wait-roots", "roots"),
 	waitScenario("wait-pinned", "pinned+mfs"),
+	walkScenario,
 	namesScenario,
 	lookupsScenario,
 	unpinScenario, unpinAllScenario, replaceScenario,

@@ -127,7 +127,7 @@ func (w *world) open() {
 	ctx, stop := context.WithCancel(w.t.Context())
 	w.stopRun = stop
 	config := provider.DefaultConfig()
-	config.Datastore, config.Interval, config.Workers, config.WalkBatchSize = w.disk, interval, w.workers, 16
+	config.Datastore, config.Interval, config.Workers, config.WalkBatchSize = w.disk, interval, w.workers, 1+w.random.IntN(8)
 	config.Now = func() time.Time {
 		w.mu.Lock()
 		defer w.mu.Unlock()
