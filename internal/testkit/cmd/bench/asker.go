@@ -202,6 +202,7 @@ func (a *asker) time(operations []operation, concurrency int) (sample, error) {
 			s.times[i] = time.Since(began)
 			if err != nil || !bytes.Contains(reply, []byte(op.answer)) {
 				a.wrong.Add(1)
+				fmt.Printf("%s: %s after %v: %v: %s\n", a.run.name, op.command, s.times[i], err, reply[max(0, len(reply)-300):])
 			}
 			return a.run.ctx.Err()
 		})
