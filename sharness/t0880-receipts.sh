@@ -12,9 +12,9 @@ stock_is_idle() { stat_is '.workers.active == 0 and .queues.pending_region_repro
 
 test_expect_success "Herald takes over what stock has announced to a DHT" '
 	start_swarm -servers 5 && start_router web && init_node && announce_at 4001 &&
-	root=$(add_blocks 200 old) && dag_cids "$root" >old &&
-	set_plugin off && join_swarm && launch_daemon &&
-	swarm wait -coverage 0 <old && wait_for stock_is_idle && kill_daemon &&
+	set_plugin off && root=$(add_blocks 200 old) && dag_cids "$root" >old &&
+	join_swarm && launch_daemon &&
+	wait_for json_is ".Records > 0" swarm report && wait_for stock_is_idle && kill_daemon &&
 	set_plugin on && launch_daemon &&
 	wait_for grep "took over.* [1-9][0-9]* recently announced" "$NODE.log" && kill_daemon
 '
