@@ -6,8 +6,8 @@ test_description="However blocks come and go, exactly what the strategy covers i
 . "$(dirname "$0")/lib/content.sh"
 . "$(dirname "$0")/lib/test-lib.sh"
 
-# The CIDs of the files with these names.
-direct="" recursive="" old="" new="" filed="" whole="" part="" unpinned="" fetched="" wanted="" lazy=""
+# The address of the other node, and the CIDs of the files with these names.
+source="" direct="" recursive="" old="" new="" filed="" whole="" part="" unpinned="" fetched="" wanted="" lazy=""
 
 # Each file has three chunks, which are all that +entities leaves out.
 add() { ipfs add --quiet --raw-leaves --chunker=size-32 "$@"; }
