@@ -37,7 +37,7 @@ var (
 
 // BenchmarkChain publishes a node's keys from the real provider, has them
 // checked, and then unpins some that were added together. Time, CPU and heap
-// are those of the process while the router syncs.
+// are those of the process while the router publishes, without the wait for a fetch.
 func BenchmarkChain(b *testing.B) {
 	for b.Loop() {
 		benchmarkChain(b, *benchKeys, *benchUnpin)
@@ -128,7 +128,7 @@ func (m *measuredRouter) Sync(ctx context.Context, view provider.View) error {
 	runtime.GC()
 	base, began, cpu := liveHeap(), time.Now(), cpuTime()
 	done := make(chan error)
-	go func() { done <- m.publisher.Sync(ctx, view) }()
+	go func() { done <- m.publisher.publish(ctx, view) }()
 	for peak := base; ; peak = max(peak, liveHeap()) {
 		select {
 		case <-time.After(10 * time.Millisecond):
