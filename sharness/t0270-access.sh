@@ -18,7 +18,7 @@ test_expect_success "start a node with tokens for single prefixes" '
 	start_swarm -servers 3 && init_node && join_swarm &&
 	cid=$(echo private | ipfs add -Q) &&
 	edit_config ".API.Authorizations = ({
-		all: [\"\"], routing: [\"/routing\"], migrate: [\"/routing/migrate\"],
+		all: [\"\"], routing: [\"/routing\"], migrate: [\"/routing/migrate\"], relist: [\"/routing/rel\"],
 		reader: [\"/routing\", \"/config/show\"], writer: [\"/routing\", \"/config\"],
 		provide: [\"/provide\"], stat: [\"/provide/stat\"], status: [\"/provide/status\"], name: [\"/name\"]
 	} | with_entries(.value = {AuthSecret: .key, AllowedPaths: (.value | map(\"/api/v0\" + .))}))" &&
@@ -33,6 +33,11 @@ test_expect_success "a token for routing neither writes nor reads the config" '
 	test_must_fail ipfs --api "$(cat node/api)" --api-auth routing routing tree 2>err && grep "access denied" err &&
 	test_cmp before node/config &&
 	answers 200 routing routing/stat routing/schema
+'
+
+test_expect_success "routing relist needs the right to routing reprovide" '
+	answers 403 relist routing/relist && grep routing/reprovide reply &&
+	answers 500 routing routing/relist && grep "no ipni router" reply
 '
 
 test_expect_success "the right to config show reads it, and no more" '
