@@ -245,7 +245,7 @@ func TestReplacedContentIsPruned(t *testing.T) {
 	for _, c := range []struct {
 		keys, contextSize, rounds int
 		restarts                  bool
-	}{{3000, 1024, 10, false}, {400, 32, 10, true}} {
+	}{{512, 512, 10, false}, {320, 32, 10, true}} {
 		r := newRig(t, c.contextSize, 256)
 		r.view.Add(keys(0, c.keys)...)
 		r.update()

@@ -27,6 +27,7 @@ func TestFailureAtEveryWrite(t *testing.T) {
 	}
 	for name, fault := range faults {
 		t.Run(name, func(t *testing.T) {
+			t.Parallel()
 			write, finished := 0, false
 			for !finished && !t.Failed() {
 				write++
