@@ -216,7 +216,11 @@ func (c *conn) roundTrip(ctx context.Context, w window, deadline time.Time) ([]w
 	if c.stream == nil {
 		opening, cancel := context.WithDeadline(network.WithNoDial(ctx, "dials are budgeted"), deadline)
 		defer cancel()
-		stream, err := c.network.config.Dialer.host.NewStream(opening, c.server, c.network.config.Protocol)
+		dialer := c.network.config.Dialer
+		if conns := dialer.host.Network().ConnsToPeer(c.server); len(conns) > 0 && !c.urgent {
+			defer dialer.firstStreams.await(opening, conns[0])()
+		}
+		stream, err := dialer.host.NewStream(opening, c.server, c.network.config.Protocol)
 		if err != nil {
 			return nil, err
 		}

@@ -40,14 +40,15 @@ type Limits struct {
 
 // Dialer holds all DHT destinations of a node to one budget.
 type Dialer struct {
-	host        host.Host
-	poolHost    *poolHost
-	budget      pool.Config
-	pool        *pool.Pool
-	upload      *throttle
-	inFlight    inFlight
-	windowBytes int
-	sessionTime atomic.Int64 // in milliseconds
+	host         host.Host
+	poolHost     *poolHost
+	budget       pool.Config
+	pool         *pool.Pool
+	upload       *throttle
+	inFlight     inFlight
+	windowBytes  int
+	firstStreams firstStreams
+	sessionTime  atomic.Int64 // in milliseconds
 }
 
 // NewDialer takes the DHT's own host: a routed host would start a look-up

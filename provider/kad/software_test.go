@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	pb "github.com/libp2p/go-libp2p-kad-dht/pb"
 	kbucket "github.com/libp2p/go-libp2p-kbucket"
@@ -268,4 +269,32 @@ func TestAFirstAddCountsItsServersAsSwept(t *testing.T) {
 	n.provide(t, makeKeys(t, 0, 3))
 	network := n.Reports()[0].Stats.Network
 	require.Equal(t, [2]int{20, 20}, [2]int{network.Peers, network.Reachable})
+}
+
+func TestANewConnectionCarriesOneStreamUntilTheServerAnswers(t *testing.T) {
+	swarm := testswarm.New(t, testswarm.Config{Servers: 1})
+	n := startNode(t, swarm.NewClient(t, noTable...), seededWith(swarm))
+	var streams, early atomic.Int64
+	swarm.Intercept(0, func(stream network.Stream, serve network.StreamHandler) {
+		if streams.Add(1) == 1 {
+			time.Sleep(200 * time.Millisecond)
+			early.Store(streams.Load())
+		}
+		serve(stream)
+	})
+	// Covering the map takes a first exchange, so the batches start on the next connection.
+	_, err := n.target.Deliver(t.Context(), batchOf(makeKeys(t, 0, 1)))
+	require.NoError(t, err)
+	require.NoError(t, n.client.Host().Network().ClosePeer(swarm.Servers()[0].Info.ID))
+	streams.Store(0)
+	var batches sync.WaitGroup
+	for _, key := range makeKeys(t, 1, 16) {
+		batches.Go(func() {
+			if _, err := n.target.Deliver(t.Context(), batchOf([]multihash.Multihash{key})); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	batches.Wait()
+	require.EqualValues(t, 1, early.Load())
 }

@@ -64,11 +64,11 @@ func (r *dialRate) dialed(now time.Time) {
 
 // serverAllows returns when a server may be dialed again.
 func (r *dialRate) serverAllows(id peer.ID, urgent bool) time.Time {
-	burst := time.Duration(serverBurst)
+	ahead := (serverBurst - 1) * serverPeriod
 	if urgent {
-		burst = urgentServerBurst
+		ahead = (urgentServerBurst - 1) * serverPeriod
 	}
-	return r.servers[id].Add(-(burst - 1) * serverPeriod)
+	return r.servers[id].Add(-ahead)
 }
 
 func (r *dialRate) connected(id peer.ID, now time.Time) {
