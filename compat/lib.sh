@@ -65,3 +65,9 @@ start_client() {
 			.Routing.Type = "dhtclient" | .Provide.DHT.SendProviderRecordTimeout = "1m"' &&
 		launch_daemon
 }
+
+# connect_to FILE...: dials the servers one at a time, since a busy machine times out many handshakes at once.
+connect_to() {
+	local address
+	while read -r address; do wait_for ipfs swarm connect "$address" >/dev/null </dev/null || return; done < <(cat "$@")
+}

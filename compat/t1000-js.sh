@@ -11,7 +11,7 @@ put_blake3() { echo "$1" | ipfs add --quieter --hash=blake3; }
 js_resolves() { json_is ". == \"/ipfs/$2\"" ask_js "ipns?name=$1"; }
 
 test_expect_success "every key reaches its 20 closest servers" '
-	start_js && start_client plain js.peers &&
+	start_js && start_client plain js.peers && connect_to js.peers &&
 	root=$(add_blocks 300 plain) && dag_cids "$root" >cids &&
 	ipfs provide wait --timeout=3m -r "$root" && wait_for js_hold cids
 '
@@ -54,7 +54,7 @@ test_expect_success "so does routing provide, and status does not call the key p
 
 for agent in myapp/1.0 libp2p/1.9.4; do
 	test_expect_success "servers that call themselves $agent get every key but those they refuse" '
-		start_js --agent "$agent" && start_client "${agent%/*}" js.peers &&
+		start_js --agent "$agent" && start_client "${agent%/*}" js.peers && connect_to js.peers &&
 		for number in 1 2 3 4 5; do put_blake3 "$agent $number" || return; done &&
 		root=$(add_blocks 300 "$agent") && dag_cids "$root" >cids &&
 		wait_for js_hold cids && ipfs provide wait --timeout=3m -r "$root" &&
@@ -64,7 +64,7 @@ done
 
 test_expect_success "Go servers stand in for the JS servers that refuse a key" '
 	start_swarm -servers 20 && swarm servers | cut -f 3 -d " " >go.peers &&
-	start_client mixed js.peers go.peers && cat js.peers go.peers | xargs ipfs swarm connect >/dev/null &&
+	start_client mixed js.peers go.peers && connect_to js.peers go.peers &&
 	refused=$(put_blake3 mixed) && ipfs provide wait --timeout=3m "$refused" && swarm wait -coverage 1 "$refused"
 '
 

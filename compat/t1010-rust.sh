@@ -7,8 +7,6 @@ test_description="rust-libp2p servers hold our records"
 . "$(dirname "$0")/../sharness/lib/test-lib.sh"
 . "$PROJECT_DIR/compat/lib.sh"
 
-connect_to() { cat "$@" | xargs ipfs swarm connect >/dev/null; }
-
 # A server allows 32 streams of a connection, and misses the close of some.
 test_expect_success "after many small adds over TCP, all 5 servers hold every key" '
 	start_rust 5 && start_client small rust.peers && connect_to rust.peers &&
@@ -20,7 +18,7 @@ test_expect_success "after many small adds over TCP, all 5 servers hold every ke
 
 # A server leaves the asker out of its reply.
 test_expect_success "status --verify does not count them as lacking the record" '
-	ipfs provide status --verify "$root" >out && cat out && ! grep "0 of 5" out &&
+	ipfs provide status --verify "$root" >out && cat out && grep "5 cannot tell" out &&
 	json_is ".Destinations[0] | .State == \"provided\" and (.Verified | .Holders + (.Unknown // 0) == .Asked)" \
 		ipfs provide status --verify --enc=json "$root"
 '

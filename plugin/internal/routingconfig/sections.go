@@ -143,7 +143,8 @@ func (s *sections) checkIpns() {
 	lifetime, _ := s.duration(lifetimePath, s.cfg.Ipns.RecordLifetime)
 	period, lifetime = cmp.Or(period, republisher.DefaultRebroadcastInterval), cmp.Or(lifetime, republisher.DefaultRecordLifetime)
 	if lifetime < period {
-		s.fail(lifetimePath, fmt.Sprintf("records last %s and are renewed every %s (%s)", lifetime, period, periodPath), "lengthen the one or shorten the other")
+		// These are Kubo's words, which scripts look for.
+		s.fail(lifetimePath, fmt.Sprintf("IPNS.RecordLifetime (%s) must be >= IPNS.RepublishPeriod (%s)", lifetime, period), "lengthen the one or shorten the other")
 	}
 	if s.cfg.Ipns.ResolveCacheSize < 0 {
 		s.fail("Ipns.ResolveCacheSize", "cannot be negative", "")
