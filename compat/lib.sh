@@ -27,23 +27,26 @@ start_rust() {
 	RUST_SERVERS=$1
 	: >"$WORK_DIR/rust.peers"
 	for ((number = 1; number <= $1; number++)); do start_rust_server "rust$number" "2${number}0" || return; done
+	test "$(sed 's#.*/##' "$WORK_DIR/rust.peers" | sort -u | wc -l)" = "$1"
 }
 
 start_rust_server() {
 	local dir=$WORK_DIR/$1 known
 	rm -rf "$dir" "$dir.log" && mkdir "$dir" && known=$(jq -Rnc '[inputs]' "$WORK_DIR/rust.peers") &&
 		sed "s/210/$2/; s#^node_addresses = .*#node_addresses = $known#" "$PROJECT_DIR/compat/peers/rust-server.toml" >"$dir/server.toml" || return
-	background "$1" env -C "$dir" RUST_LOG=info,homestar_runtime::event_handler=debug \
+	background "$1" env -C "$dir" RUST_LOG=info,homestar_runtime::event_handler=debug,libp2p_kad=info \
 		"$TOOLS"/peers/node_modules/homestar-linux-*/bin/homestar start -c server.toml --db server.db
-	await_start "$1" grep -qs 'listening on.*12D3Koo\|12D3Koo.*listening on' "$dir.log" &&
-		echo "/ip4/127.0.0.1/tcp/${2}00/p2p/$(grep -o -m 1 '12D3Koo[[:alnum:]]*' "$dir.log" | head -n 1)" >>"$WORK_DIR/rust.peers"
+	await_start "$1" rust_id "$1" >/dev/null && echo "/ip4/127.0.0.1/tcp/${2}00/p2p/$(rust_id "$1")" >>"$WORK_DIR/rust.peers"
 }
 
-# rust_received COUNT: each Rust server has logged at least that many provider records.
+# rust_id NAME: earlier lines of the log name the other servers.
+rust_id() { grep -s 'listening on' "$WORK_DIR/$1.log" | grep -o -m 1 '12D3Koo[[:alnum:]]*'; }
+
+# rust_received COUNT: each Rust server has logged at least that many provider records, stored or not.
 rust_received() {
 	local number
 	for ((number = 1; number <= RUST_SERVERS; number++)); do
-		[ "$(grep -c 'received AddProvider' "$WORK_DIR/rust$number.log")" -ge "$1" ] || return
+		[ "$(grep -c 'received AddProvider\|Provider record not stored' "$WORK_DIR/rust$number.log")" -ge "$1" ] || return
 	done
 }
 
