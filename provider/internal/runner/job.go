@@ -189,12 +189,18 @@ func (j *job) control(ctx context.Context, suspects []keyspace.Key) scheduler.Re
 	if len(keys) == 0 {
 		keys = j.providedKey(ctx, suspects)
 	}
-	j.runner.Ask(func(_ time.Time, core *scheduler.Scheduler) {
-		if len(keys) == 0 {
-			keys = []keyspace.Key{core.ControlAmong(suspects)}
+	if len(keys) > 0 {
+		// The destination may be refusing that very key by now.
+		if result := j.sendControl(ctx, keys); result.Failure == "" || result.General {
+			return result
 		}
-		core.Controlling(j.Job, keys[0])
-	})
+	}
+	j.runner.Ask(func(_ time.Time, core *scheduler.Scheduler) { keys = []keyspace.Key{core.ControlAmong(suspects)} })
+	return j.sendControl(ctx, keys)
+}
+
+func (j *job) sendControl(ctx context.Context, keys []keyspace.Key) scheduler.Result {
+	j.runner.Ask(func(_ time.Time, core *scheduler.Scheduler) { core.Controlling(j.Job, keys[0]) })
 	result := j.deliver(ctx, keys)
 	if j.taken = nil; result.Failure == "" {
 		j.taken = keys

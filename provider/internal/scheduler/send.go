@@ -59,15 +59,11 @@ func isolate(keys []keyspace.Key, to Sender, unchecked bool) Result {
 
 // Controls returns a region with keys that the destination has taken, and the
 // test for them, or nil if there is none. The region differs from one failure to
-// the next, and every second time there is none, as those keys may be refused
-// by now.
+// the next, as its first key may be refused by now.
 func (s *Scheduler) Controls() (region int, usable func(progress.Entry) bool) {
-	if s.connectivity.failures%2 == 1 {
-		return 0, nil
-	}
 	const stride = 97 // odd, so that all regions get their turn
 	for i := range keyspace.Regions {
-		region = (int(s.rates.failures/2%keyspace.Regions)*stride + i) % keyspace.Regions
+		region = (int(s.rates.failures%keyspace.Regions)*stride + i) % keyspace.Regions
 		if r := s.progress.Regions[region]; s.count(region).Sent() > int64(len(r.Refused)) && !s.seen.Walk.Hold {
 			return region, func(e progress.Entry) bool {
 				_, refused := findRefusal(r.Refused, e.Hash)
@@ -86,7 +82,8 @@ func (s *Scheduler) Controlling(j *Job, key keyspace.Key) {
 // ControlAmong chooses the control from the suspects, where there is no other key.
 func (s *Scheduler) ControlAmong(suspects []keyspace.Key) keyspace.Key {
 	const stride = 7919 // a prime, so that neighbours do not follow each other
-	return suspects[(s.rates.failures/2*stride+int64(len(suspects)/2))%int64(len(suspects))]
+	// The step is uneven, so that two jobs that take turns each get through their keys.
+	return suspects[(s.rates.failures*3/2*stride+int64(len(suspects)/2))%int64(len(suspects))]
 }
 
 // Failing reports whether the last delivery failed.

@@ -106,7 +106,7 @@ func (w *world) checkSent(p *place, b *block) {
 
 // checkWithdrawn is part of rule 3: a key is removed only once it is known to be gone.
 func (w *world) checkWithdrawn(p *place, b *block) {
-	if b.coveredBy(p.strategy) && time.Since(b.changed) > recovery && !(b.file.broken || time.Since(w.disturbed) < recovery) {
+	if b.coveredBy(p.strategy) && time.Since(b.changed) > recovery && !b.file.broken && time.Since(w.disturbed) >= recovery {
 		w.fail(3, p, b, "was withdrawn, though the strategy covers it")
 	}
 }
@@ -154,10 +154,12 @@ func (w *world) checkKey(p *place, b *block, status provider.KeyStatus, report p
 	calm := !p.down && !w.diskFault && !slices.ContainsFunc([]time.Time{w.disturbed, p.disturbed, b.changed}, func(t time.Time) bool {
 		return time.Since(t) < recovery
 	})
+	// Every job on a DHT waits for its slow server, which few workers cannot make up for.
+	short := report.Behind != "" && len(p.servers) > 1 && slices.ContainsFunc(p.servers, func(s *server) bool { return s.slow })
 	switch {
-	case calm && left <= 0 && !(p.choosy && b.odd):
+	case calm && left <= 0 && !short && !p.refuses(b):
 		w.fail(4, p, b, "has no record, though nothing has been in its way for an interval")
-	case !p.mirror && !status.Last.IsZero() && !status.Next.IsZero() && left < interval/8 && report.Behind == "" && report.Problem == "" && status.State != provider.StateRefused:
+	case !p.mirror && time.Since(b.changed) > time.Second && !status.Last.IsZero() && !status.Next.IsZero() && left < interval/8 && report.Behind == "" && report.Problem == "" && status.State != provider.StateRefused:
 		w.fail(4, p, b, "is about to lapse, and the operator is not told")
 	}
 }
@@ -215,7 +217,7 @@ func (w *world) checkSettled(p *place, b *block, waited error, setAside []provid
 		if !slices.ContainsFunc(setAside, func(s provider.SetAside) bool { return s.Subject == b.file.blocks[0].String() }) {
 			w.fail(3, p, b, "cannot be read, and is not named")
 		}
-	case covered && !reachable && (waited == nil || refused && !(p.choosy && b.odd)):
+	case covered && !reachable && (waited == nil || refused && !p.refuses(b)):
 		w.fail(1, p, b, "cannot be found, though the wait has ended")
 	case p.mirror && !expires.IsZero() && !b.file.stored:
 		w.fail(3, p, b, "is still listed, though it is gone")

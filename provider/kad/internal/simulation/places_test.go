@@ -99,6 +99,8 @@ func (p *place) holds(b *block) (expires time.Time, reachable bool) {
 	return expires, reachable
 }
 
+func (p *place) refuses(b *block) bool { return p.choosy && b.odd }
+
 var errRefusal = errors.New("451 Unavailable For Legal Reasons")
 
 // request carries records to a server, which takes all of them or none.
@@ -119,7 +121,7 @@ func (p *place) request(ctx context.Context, s *server, keys []keyspace.Key) (ad
 	if p.down || s.dead {
 		return 0, errors.New("503 Service Unavailable")
 	}
-	if p.choosy && slices.ContainsFunc(keys, func(key keyspace.Key) bool { return w.blocks[string(key.Hash)].odd }) {
+	if slices.ContainsFunc(keys, func(key keyspace.Key) bool { return p.refuses(w.blocks[string(key.Hash)]) }) {
 		return 0, errRefusal
 	}
 	for _, key := range keys {
