@@ -1,6 +1,7 @@
 package provider
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -102,7 +103,7 @@ type RetryError struct {
 	After time.Duration
 }
 
-func (e *RetryError) Error() string { return e.Err.Error() }
+func (e *RetryError) Error() string { return cmp.Or(describe(e.Err), "try again later") }
 func (e *RetryError) Unwrap() error { return e.Err }
 
 // RefusedError names keys that a destination will not take. Target.Deliver
@@ -113,7 +114,7 @@ type RefusedError struct {
 	Err  error
 }
 
-func (e *RefusedError) Error() string { return e.Err.Error() }
+func (e *RefusedError) Error() string { return cmp.Or(describe(e.Err), "refused") }
 func (e *RefusedError) Unwrap() error { return e.Err }
 
 // Verifier is a Target or Mirror that can ask the network about a key.
