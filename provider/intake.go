@@ -62,10 +62,12 @@ func (p *Provider) audience(set StrategySet) index.Audience { return p.index.Aud
 
 // Adopt keeps keys that another provider announced recently under Config.Strategy.
 // The destinations that are mandatory now are taken to have them, and get each
-// at its region's next slot. Any other gets them at once. The first walk must
-// not come before, or it queues them.
+// at its region's next slot. Any other gets them once a walk has met them. The
+// first walk must not yield them before, or it queues them.
 func (p *Provider) Adopt(ctx context.Context, keys ...multihash.Multihash) error {
+	p.walker.Adopted()
 	err := errors.Join(p.index.Add(index.Adopt, p.audience(1), keys), p.index.Drain(ctx))
+	p.walker.Adopted() // a walk may have begun meanwhile
 	for _, d := range p.destinations {
 		d.Tell(func(time.Time, *scheduler.Scheduler) {}) // each notes whether it inherits them
 	}

@@ -120,6 +120,13 @@ func (w *Walker) Removed() {
 	}
 }
 
+// Adopted keeps adopted keys back until a walk has shown that they are covered.
+func (w *Walker) Adopted() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.plan.Adopted(time.Now())
+}
+
 // Status does no I/O.
 func (w *Walker) Status() WalkStatus {
 	w.mu.Lock()

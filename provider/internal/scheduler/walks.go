@@ -52,6 +52,8 @@ type Walks struct {
 	urgent bool
 	// Walks are numbered from 1, and wanted is the first that will see all removals.
 	finished, wanted int
+	// checksAdopted is the first walk that can remove all adopted keys.
+	checksAdopted int
 }
 
 // NewWalks has the first pass due at once. With an interval of 0, passes only
@@ -79,6 +81,17 @@ func (w *Walks) Removed(now time.Time) bool {
 	}
 	w.want(later(now.Add(removalDelay), w.ended.Add(removalRest*w.took)))
 	return true
+}
+
+// Adopted is the event of keys being adopted. The former provider may have had
+// another strategy, and a walk removes no key that came after it began.
+func (w *Walks) Adopted(now time.Time) {
+	if w.running {
+		w.Request(now)
+	}
+	if w.running || w.finished == 0 {
+		w.checksAdopted = w.nextNumber()
+	}
 }
 
 func (w *Walks) nextNumber() int {
@@ -141,10 +154,10 @@ func (w *Walks) period() time.Duration {
 // Hold reports whether a destination's keys of an earlier run must still wait.
 func (w *Walks) Hold(now time.Time, strategyChanged, strategyUnknown bool) bool {
 	limit := startHold
-	if strategyUnknown {
+	if strategyUnknown || w.checksAdopted > 0 {
 		limit = unknownHold
 	}
-	return w.possible && (strategyChanged || w.finished == 0 && now.Sub(w.started) < limit)
+	return w.possible && (strategyChanged || w.finished < max(1, w.checksAdopted) && now.Sub(w.started) < limit)
 }
 
 // Stalled returns for how long a running walk has yielded no key, if that is too long.
