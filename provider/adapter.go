@@ -45,7 +45,7 @@ func (p *Provider) newDestination(from Destination, strategy int, cursor *index.
 func (d *destination) observe(seen *scheduler.Observation) {
 	seen.Unready = describe(runner.Guard(func() error {
 		survey := d.survey()
-		seen.Mandatory, seen.Addrs = d.mandatory(), "none"
+		seen.Mandatory, seen.Addrs = d.mandatory(), progress.AddrsNone
 		seen.Usable, seen.Replication, seen.Lifetime, seen.Bottleneck = survey.Usable, survey.Replication, survey.RecordLifetime, survey.Bottleneck
 		seen.Gather, seen.Resend = survey.Gather, d.p.clockTimes(survey.Resend)
 		if d.Addrs != nil {

@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
@@ -36,5 +37,19 @@ func TestAdoptedKeysGoOutOnlyIfTheStrategyCoversThem(t *testing.T) {
 		require.NoError(t, r.Adopt(t.Context(), adopted...))
 		time.Sleep(3 * time.Minute)
 		r.target.requireSent(t, adopted[:20])
+	})
+}
+
+func TestRecordsWithoutAnAddressAreSentAgainOnceThereIsOne(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		var addrs []multiaddr.Multiaddr
+		r.config.Destinations[0].Addrs = func() (present []multiaddr.Multiaddr) {
+			r.set(func() { present = addrs })
+			return present
+		}
+		keys := r.startWith(20)
+		r.set(func() { addrs = []multiaddr.Multiaddr{multiaddr.StringCast("/ip4/127.0.0.1/tcp/4001")} })
+		require.NoError(t, r.wait())
+		r.target.requireSent(t, keys)
 	})
 }

@@ -69,6 +69,8 @@ type Addrs string
 const (
 	// AddrsUnknown are those of records from before addresses were noted.
 	AddrsUnknown Addrs = "unknown"
+	// AddrsNone are those of records that carry no address.
+	AddrsNone Addrs = "none"
 	// AddrsMixed differ from record to record.
 	AddrsMixed Addrs = "mixed"
 	// AddrsLost stands for records that the destination no longer has.

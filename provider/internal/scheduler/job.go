@@ -1,6 +1,7 @@
 package scheduler
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -126,7 +127,7 @@ func (j *Job) Sends(i int, e progress.Entry) bool {
 func (s *Scheduler) start(now time.Time, j *Job) *Job {
 	s.started++
 	j.number, j.began, j.holders, j.overflowed = s.started, now, map[int]int{}, map[int]bool{}
-	j.addrs, j.adoption = s.addresses.present, s.progress.Adoption
+	j.addrs, j.adoption = cmp.Or(s.addresses.present, progress.AddrsNone), s.progress.Adoption
 	j.probe = s.connectivity.failures > 0
 	j.isolate = !s.config.Network && !s.config.Mirror
 	for _, region := range j.Regions {
