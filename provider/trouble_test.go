@@ -2,6 +2,9 @@ package provider_test
 
 import (
 	"context"
+	"errors"
+	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -51,5 +54,37 @@ func TestRecordsWithoutAnAddressAreSentAgainOnceThereIsOne(t *testing.T) {
 		r.set(func() { addrs = []multiaddr.Multiaddr{multiaddr.StringCast("/ip4/127.0.0.1/tcp/4001")} })
 		require.NoError(t, r.wait())
 		r.target.requireSent(t, keys)
+	})
+}
+
+func TestOtherKeysDoNotBringARefusedOneBack(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		keys := r.startWith(3)
+		bad := makeKeys(3, 1)
+		var offers atomic.Int64
+		r.target.set(func() {
+			r.target.refuse = func(batch provider.Batch) error {
+				if slices.ContainsFunc(batch.Keys, func(k provider.Key) bool { return slices.Equal(k.Hash, bad[0]) }) {
+					offers.Add(1)
+					return errors.New("451")
+				}
+				return nil
+			}
+		})
+		r.add(bad)
+		require.ErrorContains(t, r.wait(), "451")
+		before := offers.Load()
+
+		require.NoError(t, r.wait(keys[0]))
+		r.set(func() { r.strategy = r.strategy[1:] })
+		r.ContentRemoved()
+		time.Sleep(10 * time.Second)
+		require.Equal(t, before, offers.Load())
+		require.Len(t, r.SetAside(), 1)
+
+		r.set(func() { r.strategy = keys[1:] })
+		r.ContentRemoved()
+		time.Sleep(10 * time.Second)
+		require.Empty(t, r.SetAside())
 	})
 }

@@ -57,8 +57,9 @@ var errCleared = errors.New("the provide queue was cleared before all keys were 
 func (p *Provider) Wait(ctx context.Context, keys []multihash.Multihash, progress func(remaining int)) error {
 	ctx, cancel := p.bound(ctx)
 	defer cancel()
+	located := locate(keys)
 	for _, d := range visible(p.destinations) {
-		d.Tell(func(_ time.Time, core *scheduler.Scheduler) { core.RetryRefused() })
+		d.Tell(func(_ time.Time, core *scheduler.Scheduler) { core.RetryRefused(located...) })
 	}
 	if len(keys) == 0 {
 		return p.waitForQueue(ctx, progress)
@@ -68,7 +69,7 @@ func (p *Provider) Wait(ctx context.Context, keys []multihash.Multihash, progres
 	}
 	polls := 0
 	err := p.untilUndisturbed(func(undisturbed func() error) error {
-		return p.waitForKeys(ctx, locate(keys), undisturbed, func(remaining int) {
+		return p.waitForKeys(ctx, located, undisturbed, func(remaining int) {
 			if polls++; progress != nil {
 				progress(remaining)
 			}

@@ -35,7 +35,7 @@ func (j *job) run(ctx context.Context) {
 	switch j.Kind {
 	case scheduler.Queue, scheduler.Sweep:
 		err = j.sendRegions(ctx)
-	case scheduler.Retry:
+	case scheduler.Retry, scheduler.Prune:
 		err = j.retry(ctx)
 	case scheduler.Priority:
 		err = j.send(ctx, j.Keys)
@@ -89,7 +89,7 @@ func (j *job) retry(ctx context.Context) error {
 		return err
 	}
 	j.runner.Ask(func(_ time.Time, core *scheduler.Scheduler) { core.Gone(j.Job, gone) })
-	if len(live) == 0 {
+	if len(live) == 0 || j.Kind == scheduler.Prune {
 		return nil
 	}
 	return j.send(ctx, live)

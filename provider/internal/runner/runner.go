@@ -185,12 +185,8 @@ func (r *Runner) Demand(ctx context.Context, keys []keyspace.Key) (result schedu
 
 // Clear empties the queue and returns its length.
 func (r *Runner) Clear() (cleared int64) {
-	regions := make([]int, keyspace.Regions)
-	for i := range regions {
-		regions[i] = i
-	}
 	r.Tell(func(now time.Time, core *scheduler.Scheduler) {
-		snapshot := r.Cursor.Claim(regions)
+		snapshot := r.Cursor.Claim(scheduler.AllRegions())
 		defer snapshot.Release()
 		r.observe(now)
 		var cancelled []*scheduler.Job

@@ -156,9 +156,8 @@ func (s *Scheduler) settleEmptyRegions(now time.Time) {
 func (s *Scheduler) SweepAll() {
 	s.connectivity.pausedUntil, s.mirror.current = time.Time{}, false
 	for i := range keyspace.Regions {
-		s.work[Sweep][i].forced = !s.config.Mirror
+		s.work[Sweep][i].forced, s.work[Retry][i].retryAt = !s.config.Mirror, time.Time{}
 	}
-	s.retryRefused()
 }
 
 // Hurry is the event of someone waiting. It cuts short the pauses that only

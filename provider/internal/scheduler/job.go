@@ -33,20 +33,22 @@ const (
 	Roots
 	// Sync jobs bring a mirror up to date.
 	Sync
+	// Prune jobs report which refused keys are Gone, and send nothing.
+	Prune
 
 	// rows is the number of kinds that are planned by region.
 	rows = int(Retry) + 1
 )
 
 func (k Kind) String() string {
-	return [...]string{"queue", "sweep", "retry", "priority", "roots", "sync"}[k]
+	return [...]string{"queue", "sweep", "retry", "priority", "roots", "sync", "prune"}[k]
 }
 
 // Job is work for one worker. Its exported fields do not change once it has started.
 type Job struct {
 	Kind    Kind
 	Regions []int // ascending
-	// Keys are those of a Retry or Priority job, in order. Size counts those of any job.
+	// Keys are those of a Retry, Priority or Prune job, in order. Size counts those that a job sends.
 	Keys []keyspace.Key
 	Size int64
 	// Readdress is set for a sweep that only has new addresses to tell.

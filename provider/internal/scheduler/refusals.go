@@ -70,7 +70,7 @@ func (s *Scheduler) noteRefusals(now time.Time, j *Job, region int, keys []keysp
 	s.progress.Regions[region].Refused = after
 }
 
-// Gone is the event of a Retry job finding that some of its keys have left the index.
+// Gone is the event of a job finding that some of its keys have left the index.
 func (s *Scheduler) Gone(j *Job, keys []keyspace.Key) {
 	for _, key := range keys {
 		region := key.Position.Region()
@@ -82,21 +82,44 @@ func (s *Scheduler) Gone(j *Job, keys []keyspace.Key) {
 	}
 }
 
-// RetryRefused is the event of someone asking about refused keys, whose cause
-// may have been mended. Each is Retrying until it has been offered again.
-func (s *Scheduler) RetryRefused() {
-	s.retryRefused()
-	for i := range keyspace.Regions {
-		s.work[Retry][i].forced = len(s.progress.Regions[i].Refused) > 0
-		if notes := &s.notes[i]; notes.overflowed {
-			notes.overflowed, s.work[Queue][i].retryAt = false, time.Time{}
-		}
+// planPruning has the refused keys looked up after a removal, so that those that
+// have gone are no longer named. The others keep their pause.
+func (s *Scheduler) planPruning(now time.Time, actions *Actions) {
+	if !s.removed || s.isRunning(func(j *Job) bool { return j.Kind == Prune }) {
+		return
+	}
+	s.removed = false
+	if keys := s.refusedKeys(AllRegions()); len(keys) > 0 {
+		actions.Start = append(actions.Start, s.start(now, &Job{Kind: Prune, Keys: keys}))
 	}
 }
 
-func (s *Scheduler) retryRefused() {
+// AllRegions lists every region.
+func AllRegions() []int {
+	regions := make([]int, keyspace.Regions)
+	for i := range regions {
+		regions[i] = i
+	}
+	return regions
+}
+
+// RetryRefused is the event of someone asking about some keys, or with none about
+// all. The cause of a refusal may have been mended, so the refused keys of their
+// regions are Retrying until they have been offered again.
+func (s *Scheduler) RetryRefused(keys ...keyspace.Key) {
+	var asked [keyspace.Regions]bool
+	for _, key := range keys {
+		asked[key.Position.Region()] = true
+	}
 	for i := range keyspace.Regions {
-		s.work[Retry][i].retryAt = time.Time{}
+		if !asked[i] && len(keys) > 0 {
+			continue
+		}
+		retry := &s.work[Retry][i]
+		retry.retryAt, retry.forced = time.Time{}, len(s.progress.Regions[i].Refused) > 0
+		if notes := &s.notes[i]; notes.overflowed {
+			notes.overflowed, s.work[Queue][i].retryAt = false, time.Time{}
+		}
 	}
 }
 

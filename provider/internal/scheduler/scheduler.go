@@ -92,6 +92,8 @@ type Scheduler struct {
 	waiting   [classes]bool
 	clears    int
 	logs      []Log
+	// removed is set if keys have left the index since the last Prune job began.
+	removed bool
 }
 
 // regionNotes are what need not outlast a restart.
@@ -130,9 +132,7 @@ func (s *Scheduler) Observe(now time.Time, seen *Observation) (changed bool) {
 	before := &s.seen
 	changed = seen.Unready != before.Unready || seen.Usable != before.Usable || seen.Walk != before.Walk ||
 		seen.Counts.Seq != before.Counts.Seq || !maps.Equal(seen.Resend, before.Resend)
-	if seen.Counts.Removed != before.Counts.Removed {
-		s.retryRefused() // which drops those that have left the index
-	}
+	s.removed = s.removed || seen.Counts.Removed != before.Counts.Removed
 	s.seen = *seen
 	if !s.progress.Detailed {
 		s.detailProgress()
@@ -165,6 +165,7 @@ func (s *Scheduler) Next(now time.Time) Actions {
 		s.planSync(now, &actions)
 	} else {
 		s.settleEmptyRegions(now)
+		s.planPruning(now, &actions)
 		s.planPriority(now, &actions)
 		s.planRegions(now, &actions)
 	}

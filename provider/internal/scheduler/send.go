@@ -25,7 +25,8 @@ func (j *Job) Send(keys []keyspace.Key, probe bool, to Sender) Result {
 	if !j.isolate {
 		return to.Deliver(keys)
 	}
-	if probe {
+	// A known refusal as the first answer of a run could pass for the server's own fault.
+	if probe = probe || j.Kind == Retry; probe {
 		if control := to.Control(keys); control.Failure != "" {
 			return control
 		}

@@ -73,8 +73,8 @@ func (s *Scheduler) planRegions(now time.Time, actions *Actions) {
 	for busy := s.busy(); ; busy[s.lastClass]++ {
 		chosen := classes
 		for c := range classes {
-			for len(ready[c]) > 0 && !tasks[ready[c][0].kind][ready[c][0].region].ready(now) {
-				ready[c] = ready[c][1:] // gathered into an earlier job
+			for len(ready[c]) > 0 && !s.mayStart(now, &tasks, ready[c][0]) {
+				ready[c] = ready[c][1:]
 			}
 			s.waiting[c] = len(ready[c]) > 0
 			if !s.waiting[c] || !s.config.Workers.free(c, busy) {
@@ -90,6 +90,17 @@ func (s *Scheduler) planRegions(now time.Time, actions *Actions) {
 		s.lastClass = chosen
 		actions.Start = append(actions.Start, s.start(now, s.gather(now, &tasks, ready[chosen][0])))
 	}
+}
+
+// mayStart is false for a task that was gathered into an earlier job. It also
+// keeps refused keys, which cost several requests each, to half of the workers
+// that new keys can have.
+func (s *Scheduler) mayStart(now time.Time, tasks *board, at place) bool {
+	if !tasks[at.kind][at.region].ready(now) {
+		return false
+	}
+	w := s.config.Workers
+	return at.kind != Retry || w.Max == 0 || s.running(func(j *Job) bool { return j.Kind == Retry }) < max(1, (w.Max-w.Periodic)/2)
 }
 
 // probing reports whether one job is finding out if a failing destination is back.
