@@ -88,3 +88,17 @@ func TestOtherKeysDoNotBringARefusedOneBack(t *testing.T) {
 		require.Empty(t, r.SetAside())
 	})
 }
+
+func TestWaitNeedsAReceiptThoughItsDestinationBecomesOptional(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		var swapped atomic.Bool
+		r.target.unready = errors.New("no peers")
+		r.config.Destinations[0].Mandatory = func() bool { return !swapped.Load() }
+		r.config.Destinations = append(r.config.Destinations, provider.Destination{Name: "other", ID: "other", Target: &recorder{}, Mandatory: swapped.Load})
+		r.start()
+		keys := makeKeys(0, 1)
+		require.NoError(t, r.ProvideOnceTo("main", keys...))
+		time.AfterFunc(time.Minute, func() { swapped.Store(true) })
+		require.ErrorContains(t, r.wait(keys...), "no peers")
+	})
+}

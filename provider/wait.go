@@ -97,23 +97,17 @@ func (p *Provider) waitForKeys(ctx context.Context, keys []Key, undisturbed func
 	if err != nil {
 		return err
 	}
-	// A key that only optional destinations cover is awaited from those.
-	lacking, optional := map[*destination][]progress.Entry{}, map[*destination]bool{}
+	lacking := map[*destination][]progress.Entry{}
 	for _, d := range visible(p.destinations) {
 		lacking[d] = slices.DeleteFunc(d.Entries(entries), func(e progress.Entry) bool { return !e.Live() })
 	}
-	relied := awaited(p.destinations)
-	for i := range entries {
-		if len(covering(relied, &entries[i])) == 0 {
-			for _, d := range covering(visible(p.destinations), &entries[i]) {
-				optional[d] = true
-			}
-		}
-	}
+	var relied, polled []*destination
 	prioritized := map[*destination]bool{}
 	return poll(ctx, report, func() []*destination {
-		relied := awaited(p.destinations)
-		return slices.DeleteFunc(visible(p.destinations), func(d *destination) bool { return !optional[d] && !slices.Contains(relied, d) })
+		if present := awaited(p.destinations); !slices.Equal(present, relied) {
+			relied, polled = present, p.withSubstitutes(present, entries)
+		}
+		return polled
 	}, func(d *destination) (_ int, err error) {
 		if lacking[d], err = d.lacking(lacking[d]); undisturbed() != nil {
 			return 0, errDisturbed
@@ -128,6 +122,19 @@ func (p *Provider) waitForKeys(ctx context.Context, keys []Key, undisturbed func
 		prioritized[d] = true
 		return len(lacking[d]), err
 	})
+}
+
+// withSubstitutes adds to some destinations those that cover a key which none of them does.
+func (p *Provider) withSubstitutes(relied []*destination, entries []index.Entry) []*destination {
+	shown, substitutes := visible(p.destinations), map[*destination]bool{}
+	for i := range entries {
+		if len(covering(relied, &entries[i])) == 0 {
+			for _, d := range covering(shown, &entries[i]) {
+				substitutes[d] = true
+			}
+		}
+	}
+	return slices.DeleteFunc(shown, func(d *destination) bool { return !substitutes[d] && !slices.Contains(relied, d) })
 }
 
 func covering(all []*destination, e *index.Entry) (some []*destination) {
