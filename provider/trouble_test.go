@@ -102,3 +102,18 @@ func TestWaitNeedsAReceiptThoughItsDestinationBecomesOptional(t *testing.T) {
 		require.ErrorContains(t, r.wait(keys...), "no peers")
 	})
 }
+
+func TestALongRemovalIsNoStall(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		r.startWith(1)
+		r.stop()
+		r.open()
+		r.Start(provider.Sources{Strategy: r.walk(new([]multihash.Multihash)), EveryBlock: 1, Stored: func(ctx context.Context, _ multihash.Multihash) error {
+			signal.Sleep(ctx, time.Hour)
+			return provider.ErrNotStored
+		}})
+		time.Sleep(10 * time.Minute)
+		require.True(t, r.Health().Walking)
+		require.Empty(t, r.Health().WalkError)
+	})
+}

@@ -46,6 +46,7 @@ type Walker struct {
 	tasks   *Tasks
 	runners []*Runner
 	wake    signal.Flag
+	// lastKey is about when the source last yielded a key, or nil if it is not being read.
 	lastKey atomic.Pointer[time.Time]
 
 	mu        sync.Mutex
@@ -72,12 +73,10 @@ type WalkStatus struct {
 
 // NewWalker returns a walker that walks after Start.
 func NewWalker(x *index.Index, tasks *Tasks, config WalkConfig) *Walker {
-	w := &Walker{
+	return &Walker{
 		config: config, index: x, tasks: tasks, wake: signal.NewFlag(),
 		plan: scheduler.NewWalks(time.Now(), config.Interval), walks: config.Interval > 0,
 	}
-	w.lastKey.Store(new(time.Time))
-	return w
 }
 
 // Start runs the walks and every runner that was made on this walker.
@@ -133,8 +132,8 @@ func (w *Walker) Status() WalkStatus {
 	defer w.mu.Unlock()
 	status := w.status
 	status.Next = w.plan.Due()
-	if status.Walking {
-		status.Stalled = w.plan.Stalled(time.Now(), *w.lastKey.Load())
+	if lastKey := w.lastKey.Load(); lastKey != nil {
+		status.Stalled = w.plan.Stalled(time.Now(), *lastKey)
 	}
 	return status
 }
@@ -282,10 +281,12 @@ func (w *Walker) reconcile(ctx context.Context, source Source) (walked, err erro
 func (w *Walker) stream(ctx context.Context, source Source, walk *index.Walk) (walked, err error) {
 	var mu sync.Mutex // a source may visit from several goroutines
 	var visited, invalid int
+	w.lastKey.Store(new(time.Now()))
+	defer w.lastKey.Store(nil)
 	walked = source.Walk(ctx, func(key multihash.Multihash, strategies uint64) error {
 		mu.Lock()
 		defer mu.Unlock()
-		if visited++; visited&(visited-1) == 0 || visited%1024 == 0 {
+		if visited++; visited < 64 || visited%64 == 0 {
 			w.lastKey.Store(new(time.Now()))
 		}
 		if index.ValidateKey(key) != nil {

@@ -162,7 +162,7 @@ func (w *Walks) Hold(now time.Time, strategyChanged, strategyUnknown bool) bool 
 
 // Stalled returns for how long a running walk has yielded no key, if that is too long.
 func (w *Walks) Stalled(now, lastKey time.Time) time.Duration {
-	if idle := now.Sub(later(w.began, lastKey)); w.running && idle > min(stallTime, max(w.period(), time.Minute)) {
+	if idle := now.Sub(lastKey); w.running && idle > min(stallTime, max(w.period(), time.Minute)) {
 		return idle
 	}
 	return 0
