@@ -28,7 +28,8 @@ func (p *Provider) Announce(ctx context.Context, keys ...multihash.Multihash) er
 }
 
 // AnnounceFor is Announce for keys that some strategies cover. They are kept,
-// and go only to the destinations of those strategies.
+// and go only to the destinations of those strategies. Like Announce, it waits
+// for no optional destination, even if no mandatory one is among them.
 func (p *Provider) AnnounceFor(ctx context.Context, covering StrategySet, keys ...multihash.Multihash) error {
 	if err := p.Keep(covering, keys...); err != nil {
 		return err

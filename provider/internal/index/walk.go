@@ -15,8 +15,8 @@ import (
 )
 
 // Walk compares the index with a stream of keys. It notes what it meets in a
-// bit for each entry and strategy, so that an unchanged set costs no write at all. The runs that
-// it covers are not merged meanwhile. Only one may be open.
+// bit for each entry and strategy, so that an unchanged set costs no write at
+// all. The runs that it covers are not merged meanwhile. Only one may be open.
 type Walk struct {
 	index     *Index
 	resets    int

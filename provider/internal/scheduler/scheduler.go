@@ -98,7 +98,7 @@ type Scheduler struct {
 
 // regionNotes are what need not outlast a restart.
 type regionNotes struct {
-	// inherited is set while the queue has keys from before the first walk.
+	// inherited is set if the queue had keys at the start, which a Hold keeps back.
 	inherited bool
 	// queuedSince is when the oldest queued key came.
 	queuedSince time.Time
