@@ -20,7 +20,8 @@ test_expect_success "start a node with tokens for single prefixes" '
 	edit_config ".API.Authorizations = ({
 		all: [\"\"], routing: [\"/routing\"], migrate: [\"/routing/migrate\"], relist: [\"/routing/rel\"],
 		reader: [\"/routing\", \"/config/show\"], writer: [\"/routing\", \"/config\"],
-		provide: [\"/provide\"], stat: [\"/provide/stat\"], status: [\"/provide/status\"], name: [\"/name\"]
+		provide: [\"/provide\"], stat: [\"/provide/stat\"], status: [\"/provide/status\"], name: [\"/name\"],
+		follow: [\"/name/follow\"], namef: [\"/name/f\"]
 	} | with_entries(.value = {AuthSecret: .key, AllowedPaths: (.value | map(\"/api/v0\" + .))}))" &&
 	launch_daemon && cp node/config before
 '
@@ -52,6 +53,10 @@ test_expect_success "a token for provide/stat does not learn what the node store
 	answers 200 status "provide/status?arg=$cid" &&
 	answers 200 provide "provide/status?arg=$cid" "provide/wait?arg=$cid" &&
 	answers 200 name name/stat
+'
+
+test_expect_success "a token that names a new command has its subcommands too" '
+	answers 200 follow name/follow/ls && answers 403 namef name/follow/ls
 '
 
 test_expect_success "as in Kubo, a change of the tokens waits for a restart" '

@@ -52,7 +52,7 @@ var activateOnce = sync.OnceFunc(func() {
 	for _, a := range additions {
 		walk(a.path, middleware.Find(a.path), func(_ string, command *cmds.Command) {
 			if command.Run != nil {
-				command.Run = a.right.Guard(command.Run)
+				command.Run = a.right.Guard(a.path, command.Run)
 				needsHeraldDaemon(command)
 			}
 		})

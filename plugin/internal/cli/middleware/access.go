@@ -29,14 +29,15 @@ var (
 	WritesConfig = Right{Like: "config"}
 )
 
-// Guard refuses callers who lack the right.
-func (r Right) Guard(next cmds.Function) cmds.Function {
+// Guard refuses callers who lack the right to a new command or to its subcommand.
+func (r Right) Guard(command string, next cmds.Function) cmds.Function {
 	return func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
 		caller, err := kubocompat.CallerOf(req, env)
 		if err != nil {
 			return err
 		}
-		if !caller.MayCall(r.Like) && (!r.OrByName || !caller.WasGiven(strings.Join(req.Path, " "))) {
+		named := caller.WasGiven(command) || caller.WasGiven(strings.Join(req.Path, " "))
+		if !caller.MayCall(r.Like) && (!r.OrByName || !named) {
 			kubocompat.AnswerForbidden(res)
 			return denied(r.Like)
 		}
