@@ -59,6 +59,11 @@ test_expect_success "a node that announces nothing" '
 	diagnosed not-providing Routing.Type "/ipns/$(ipfs name publish -Q --allow-delegated "$cid")" && steps_are covered:warn
 '
 
+test_expect_success "a delegated publisher that the daemon does not use is not asked" '
+	kill_daemon && edit_config ".Routing.Type = \"auto\"" && launch_daemon --routing=dht &&
+	diagnosed name-not-found "" "/ipns/$(peer_id)" && report_is "all(.Steps[]; .Subject == \"lan\")"
+'
+
 test_expect_success "the stranger keeps to Swarm.AddrFilters" '
 	restart_with ".Swarm.AddrFilters = [\"/ip4/127.0.0.0/ipcidr/8\"]" && announced filtered &&
 	diagnosed filtered Swarm.AddrFilters "$cid" && steps_are dial:skip

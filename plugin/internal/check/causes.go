@@ -30,12 +30,16 @@ func (r *run) whyUnlisted(d Router, standing Standing, asking error) *Problem {
 		return problem
 	}
 	if asking != nil && !errors.Is(asking, errCannotAsk) {
-		return &Problem{
-			Kind: "no-answer", Cause: fmt.Sprintf("%s does not answer: %v", d.Name, asking),
-			Mend: "Check that it is up, and that this machine can reach it. `ipfs routing stat` shows its errors.",
-		}
+		return noAnswer(d.Name, asking)
 	}
 	return whyUndelivered(d.Name, standing)
+}
+
+func noAnswer(router string, err error) *Problem {
+	return &Problem{
+		Kind: "no-answer", Cause: fmt.Sprintf("%s does not answer: %v", router, err),
+		Mend: "Check that it is up, and that this machine can reach it. `ipfs routing stat` shows its errors.",
+	}
 }
 
 func whyUndelivered(destination string, standing Standing) *Problem {

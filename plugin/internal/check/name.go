@@ -1,6 +1,7 @@
 package check
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,6 +17,8 @@ import (
 
 // maxNames bounds a chain of names that point to names.
 const maxNames = 8
+
+const publishAgain = "Run `ipfs name publish` again while the daemon is online. `ipfs name stat` shows what fails."
 
 // resolveNames follows IPNS names and DNSLinks, with none of the node's caches.
 func (r *run) resolveNames(ctx context.Context, target path.Path) (path.ImmutablePath, error) {
@@ -48,29 +51,64 @@ func (r *run) resolveName(ctx context.Context, text string) (path.Path, error) {
 		return nil, err
 	}
 	var newest *ipns.Record
+	var lagging *Problem
 	for _, router := range r.NameRouters {
 		if router.unused() {
 			continue
 		}
-		if found := r.checkNameAt(ctx, router, name); found != nil && (newest == nil || sequence(found) > sequence(newest)) {
+		found, err := r.checkNameAt(ctx, router, name)
+		if found != nil && (newest == nil || sequence(found) > sequence(newest)) {
 			newest = found
+		}
+		if own != nil && router.Mandatory {
+			lagging = cmp.Or(lagging, whyLagging(router.Name, own, found, err))
 		}
 	}
 	if newest == nil {
 		return nil, whyUnresolved(name, own)
 	}
-	if own != nil && sequence(own) > sequence(newest) && valueOf(own) != valueOf(newest) {
-		return nil, &Problem{
-			Kind: "stale-name", Cause: fmt.Sprintf("the name still points to %s, though this node has since published %s", valueOf(newest), valueOf(own)),
-			Mend: "Run `ipfs name publish` again while the daemon is online.",
-		}
+	if own != nil && isStale(newest, own) {
+		return nil, staleName("the name", newest, own)
+	}
+	// A stranger may know only one router. A name that another node has since
+	// published is that node's to spread.
+	if lagging != nil && sequence(own) >= sequence(newest) {
+		return nil, lagging
 	}
 	return newest.Value()
 }
 
-func (r *run) checkNameAt(ctx context.Context, router Router, name ipns.Name) (found *ipns.Record) {
+// whyLagging returns nil if a router gives a name the value that this node gave it.
+func whyLagging(router string, own, found *ipns.Record, asking error) *Problem {
+	switch {
+	case errors.Is(asking, errCannotAsk):
+		return nil
+	case errors.Is(asking, errNoServers):
+		return noServers(router)
+	case asking != nil:
+		return noAnswer(router, asking)
+	case found == nil:
+		return &Problem{Kind: "name-not-found", Cause: fmt.Sprintf("this node has published the name, but %s has no record of it", router), Mend: publishAgain}
+	case isStale(found, own):
+		return staleName("at "+router+" the name", found, own)
+	}
+	return nil
+}
+
+func isStale(found, own *ipns.Record) bool {
+	return sequence(own) > sequence(found) && valueOf(own) != valueOf(found)
+}
+
+func staleName(subject string, found, own *ipns.Record) *Problem {
+	return &Problem{
+		Kind: "stale-name", Cause: fmt.Sprintf("%s still points to %s, though this node has since published %s", subject, valueOf(found), valueOf(own)),
+		Mend: publishAgain,
+	}
+}
+
+func (r *run) checkNameAt(ctx context.Context, router Router, name ipns.Name) (found *ipns.Record, err error) {
 	step := r.begin("name")
-	err := r.ask(ctx, router, func(ctx context.Context, client Client) bool {
+	err = r.ask(ctx, router, func(ctx context.Context, client Client) bool {
 		values, err := client.SearchValue(ctx, string(name.RoutingKey()), dht.Quorum(namesys.DefaultResolverDhtRecordCount))
 		if err != nil {
 			routers.ReportFailure(ctx, err)
@@ -91,7 +129,7 @@ func (r *run) checkNameAt(ctx context.Context, router Router, name ipns.Name) (f
 	default:
 		step.end(OK, router.Name, "%s", valueOf(found))
 	}
-	return found
+	return found, err
 }
 
 func whyUnresolved(name ipns.Name, own *ipns.Record) *Problem {
@@ -104,10 +142,7 @@ func whyUnresolved(name ipns.Name, own *ipns.Record) *Problem {
 	case hasExpired(own):
 		return &Problem{Kind: "name-expired", Cause: "the name's last record has expired", Mend: "Run `ipfs name publish` again, with a longer --lifetime."}
 	}
-	return &Problem{
-		Kind: "name-not-found", Cause: "this node has published the name, but no router has its record",
-		Mend: "Run `ipfs name publish` again while the daemon is online. `ipfs name stat` shows what fails.",
-	}
+	return &Problem{Kind: "name-not-found", Cause: "this node has published the name, but no router has its record", Mend: publishAgain}
 }
 
 func (r *run) resolveDNSLink(ctx context.Context, domain string) (path.Path, error) {

@@ -11,8 +11,6 @@ import (
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core"
 	dht "github.com/libp2p/go-libp2p-kad-dht"
-	"github.com/libp2p/go-libp2p-kad-dht/amino"
-	"github.com/libp2p/go-libp2p-kad-dht/dual"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 
@@ -20,6 +18,7 @@ import (
 	"herald/plugin/internal/check"
 	"herald/plugin/internal/fxgraph"
 	"herald/plugin/internal/online"
+	"herald/plugin/internal/stockcount"
 	"herald/plugin/internal/stranger"
 	"herald/routers"
 )
@@ -39,7 +38,7 @@ func routersOf(n *core.IpfsNode, cfg *config.Config) (destinations, names []chec
 		// A record on the LAN is no substitute for one that the world can find.
 		names = slices.DeleteFunc(slices.Clone(destinations), func(r check.Router) bool { return !r.Mandatory })
 	}
-	return destinations, append(names, publishersOf(cfg)...), nil
+	return destinations, append(names, publishersOf(n, cfg)...), nil
 }
 
 // leavesOf returns the routers that one method reaches, to be asked with another.
@@ -65,11 +64,10 @@ func dualOf(n *core.IpfsNode, cfg *config.Config) ([]check.Router, error) {
 	if err != nil {
 		return nil, err
 	}
-	const lanProtocol = amino.ProtocolPrefix + dual.LanExtension + "/kad/1.0.0"
 	wan := node.WANIsMandatory()
 	return []check.Router{
-		{Name: online.WAN, Mandatory: wan, DHT: networkOf(n, n.DHT.WAN, amino.ProtocolID, true, wan)},
-		{Name: online.LAN, Mandatory: !wan, DHT: networkOf(n, n.DHT.LAN, lanProtocol, false, !wan)},
+		{Name: online.WAN, Mandatory: wan, DHT: networkOf(n, n.DHT.WAN, online.WANProtocol, true, wan)},
+		{Name: online.LAN, Mandatory: !wan, DHT: networkOf(n, n.DHT.LAN, online.LANProtocol, false, !wan)},
 	}, nil
 }
 
@@ -88,14 +86,18 @@ func networkOf(n *core.IpfsNode, own *dht.IpfsDHT, id protocol.ID, public, neede
 }
 
 // publishersOf returns the HTTP routers to which the built-in routing types send names.
-func publishersOf(cfg *config.Config) (all []check.Router) {
-	if !slices.Contains([]string{"auto", "autoclient", "delegated"}, cfg.Routing.Type.WithDefault("auto")) {
-		return nil
+// The config alone does not tell: a swarm key or `daemon --routing` switches them off.
+func publishersOf(n *core.IpfsNode, cfg *config.Config) (all []check.Router) {
+	inUse := map[string]bool{}
+	for _, stat := range stockcount.Of(n.Routing) {
+		if stat.Type == "http" && stat.Method == configschema.PutIPNS {
+			inUse[stat.Router] = true
+		}
 	}
 	for _, endpoint := range cfg.DelegatedPublishersWithAutoConf() {
 		base, _, _ := strings.Cut(endpoint, "/routing/v1")
 		parsed, err := url.Parse(base)
-		if err != nil {
+		if err != nil || !inUse[parsed.Host] {
 			continue
 		}
 		if c, err := client.New(base); err == nil {
