@@ -4,4 +4,7 @@
 //
 // Each step may be interrupted and run again. What is taken from one place is
 // deleted there only once it is durable in the other.
+//
+// Deprecated: The package is for Herald's plugin alone, which runs each step by
+// itself. Other programs should run `ipfs routing migrate`.
 package migrations

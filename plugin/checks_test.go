@@ -28,10 +28,12 @@ var choices = []struct {
 }{
 	{"Routing.Type", []string{`"dht"`, `"custom"`, `"custom"`, `"none"`}},
 	{"Routing.Stray", []string{`null`, `1`}},
+	{"Routing.AcceleratedDHTClient", []string{`false`, `true`}},
 	{"Routing.IgnoreProviders", []string{`[]`, `["nobody"]`}},
 	{"Routing.Routers.r", []string{
 		`{"Type":"none","Parameters":{}}`, `{"Type":"dht","Parameters":{"Mode":"server","PublicIPNetwork":false}}`,
 		`{"Type":"dht","Parameters":{"Mode":"sever"}}`, `{"Type":"cache","Parameters":{}}`,
+		dhtWithStrategy("roots"), dhtWithStrategy("pinned+mfs+entities"), dhtWithStrategy("root"), dhtWithStrategy("roots+unique"),
 	}},
 	{"Provide.Enabled", []string{`true`, `false`, `null`}},
 	{"Provide.Strategy", []string{`"pinned"`, `"pined"`, `"all+unique"`, `"pinned+mfs+unique"`}},
@@ -51,7 +53,13 @@ var choices = []struct {
 	{"Plugins.Plugins.herald.Config.MaxDialsPerSecond", []string{`10`, `"10"`, `-1`, `0`, `0.5`}},
 	{"Plugins.Plugins.herald.Config.MaxUploadBytesPerSecond", []string{`0`, `1.5`, `1`, `1e30`}},
 	{"Plugins.Plugins.herald.Config.BatchIPNS", []string{`true`, `false`, `"no"`}},
+	{"Plugins.Plugins.herald.Config.StockLookups", []string{`false`, `true`, `"true"`}},
+	{"Plugins.Plugins.herald.Config.WarmPeerMap", []string{`false`, `true`, `1`}},
 	{"Plugins.Plugins.herald.Config.Unknown", []string{`null`, `1`}},
+}
+
+func dhtWithStrategy(strategy string) string {
+	return `{"Type":"dht","Parameters":{"Mode":"server","PublicIPNetwork":false,"Strategy":"` + strategy + `"}}`
 }
 
 var useHerald = sync.OnceFunc(func() { core.RegisterFXOptionFunc(Plugins[0].(*herald).Options) })

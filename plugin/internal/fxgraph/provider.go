@@ -16,7 +16,7 @@ import (
 	irouting "github.com/ipfs/kubo/routing"
 	"go.uber.org/fx"
 
-	"herald/migrations"
+	"herald/migrations" //nolint:staticcheck // deprecated only for other programs
 	"herald/plugin/internal/denylist"
 	"herald/plugin/internal/hooks"
 	"herald/plugin/internal/kubocompat"

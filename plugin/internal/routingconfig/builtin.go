@@ -9,7 +9,7 @@ import (
 	"github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
-	"herald/migrations"
+	"herald/migrations" //nolint:staticcheck // deprecated only for other programs
 )
 
 // Builtin works out what the daemon would under a config's built-in routing
