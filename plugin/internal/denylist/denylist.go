@@ -1,20 +1,23 @@
-// Package denylist asks the denylists of Kubo's nopfs plugin about keys and names.
+// Package denylist says which keys and names the denylists of Kubo's nopfs plugin block.
 //
-// It shares the node's own lists, so it denies exactly what the node refuses to
-// serve. Like the node, it follows lines that are appended to them; other edits,
-// and new lists, count from the next start.
+// It reads the files that the node has loaded. Like the node, it follows lines that
+// are appended to them; other edits, and new lists, count from the next start.
+//
+// It cannot ask nopfs. That fills a map in the background without a lock, and a
+// look-up at the wrong moment would end the process. Nor does nopfs say when a list
+// has been read or has grown.
 package denylist
 
 import (
 	"context"
 	"fmt"
+	"maps"
 	"path/filepath"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/ipfs-shipyard/nopfs"
-	"github.com/ipfs/boxo/path"
-	"github.com/ipfs/go-cid"
 	"github.com/multiformats/go-multihash"
 
 	"herald/internal/signal"
@@ -22,25 +25,18 @@ import (
 )
 
 const (
-	// quietPeriod without a new rule is taken to mean that the lists have been read.
-	// nopfs reads them in the background, and does not say when it is done.
-	quietPeriod = 250 * time.Millisecond
-	// longestLoad bounds the wait for a list that never stops growing.
-	longestLoad = time.Minute
-	pollPeriod  = time.Second
+	// freshFor is how long look-ups go without checking whether a file has grown.
+	freshFor   = 20 * time.Millisecond
+	pollPeriod = time.Second
 )
-
-// codecs are those under which a key is looked up. A key has no codec, but the
-// hashed rules of lists such as Bad Bits were made from whole CIDs.
-var codecs = []uint64{cid.DagProtobuf, cid.Raw, cid.DagCBOR, cid.DagJSON}
 
 // List is all of a node's denylists. Nil denies nothing, at no cost.
 type List struct {
-	blocker *nopfs.Blocker
-	// loaded is closed once the lists have been read. They then had firstRules rules.
-	loaded     chan struct{}
-	firstRules int
-	load       sync.Once
+	mu      sync.Mutex
+	files   []*file
+	checked time.Time
+	// growths counts the checks, after the first, that found new rules.
+	growths int
 }
 
 // New returns nil if the blocker is nil or has no list.
@@ -48,100 +44,73 @@ func New(blocker *nopfs.Blocker) *List {
 	if blocker == nil || len(blocker.Denylists) == 0 {
 		return nil
 	}
-	return &List{blocker: blocker, loaded: make(chan struct{})}
+	l := &List{}
+	for _, path := range slices.Sorted(maps.Keys(blocker.Denylists)) {
+		l.files = append(l.files, newFile(path))
+	}
+	return l
 }
 
 // Key returns an error that matches provider.ErrDenied if a rule denies the block.
-func (l *List) Key(ctx context.Context, key multihash.Multihash) error {
+func (l *List) Key(key multihash.Multihash) error {
 	if l == nil {
 		return nil
 	}
-	if err := l.awaitLoad(ctx); err != nil {
-		return err
+	return l.ask(func(f *file) (rule, bool) { return f.forKey(key) })
+}
+
+// Name does the same for an IPNS name, written without /ipns/.
+func (l *List) Name(_ context.Context, name string) error {
+	if l == nil {
+		return nil
 	}
-	tried := codecs[:1]
-	if _, hashed := l.rules(); hashed {
-		tried = codecs
-	}
-	for _, codec := range tried {
-		if verdict := l.blocker.IsCidBlocked(cid.NewCidV1(codec, key)); verdict.Status != nopfs.StatusNotFound {
-			return denial(verdict)
+	return l.ask(func(f *file) (rule, bool) { return f.forName(name) })
+}
+
+// ask lets the first list decide that has a rule.
+func (l *List) ask(find func(*file) (rule, bool)) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.refresh()
+	for _, f := range l.files {
+		if r, found := find(f); found && r.allows {
+			return nil
+		} else if found {
+			return deniedError{filepath.Base(f.path), r.line}
 		}
 	}
 	return nil
 }
 
-// Name does the same for an IPNS name, written without /ipns/.
-func (l *List) Name(ctx context.Context, name string) error {
-	if l == nil {
-		return nil
-	}
-	named, err := path.NewPath("/ipns/" + name)
-	if err != nil {
-		return err
-	}
-	if err := l.awaitLoad(ctx); err != nil {
-		return err
-	}
-	return denial(l.blocker.IsPathBlocked(named))
-}
-
 // Follow calls changed whenever the lists have gained rules, until ctx ends.
 func (l *List) Follow(ctx context.Context, changed func()) {
-	if l == nil || l.awaitLoad(ctx) != nil {
-		return
-	}
-	for before := l.firstRules; signal.Sleep(ctx, pollPeriod); {
-		if now, _ := l.rules(); now != before {
-			before = now
+	for seen := 0; l != nil && ctx.Err() == nil; signal.Sleep(ctx, pollPeriod) {
+		l.mu.Lock()
+		l.refresh()
+		growths := l.growths
+		l.mu.Unlock()
+		if growths != seen {
+			seen = growths
 			changed()
 		}
 	}
 }
 
-func (l *List) awaitLoad(ctx context.Context) error {
-	l.load.Do(func() { go l.watchLoad() })
-	select {
-	case <-l.loaded:
-		return nil
-	case <-ctx.Done():
-		return fmt.Errorf("the denylists are still being read: %w", ctx.Err())
+func (l *List) refresh() {
+	if time.Since(l.checked) < freshFor {
+		return
 	}
-}
-
-func (l *List) watchLoad() {
-	defer close(l.loaded)
-	for before, began := -1, time.Now(); time.Since(began) < longestLoad; before = l.firstRules {
-		if l.firstRules, _ = l.rules(); l.firstRules == before {
-			return
+	for _, f := range l.files {
+		if f.readOn() && !l.checked.IsZero() {
+			l.growths++
 		}
-		time.Sleep(quietPeriod)
 	}
-}
-
-// rules counts the rules that have been read, and tells whether any is hashed.
-// nopfs adds to both without a lock, so only their lengths are read, and a stale
-// one is put right by the next poll.
-//
-//go:norace
-func (l *List) rules() (count int, hashed bool) {
-	for _, list := range l.blocker.Denylists {
-		count += len(list.Entries)
-		hashed = hashed || len(list.DoubleHashBlocksDB) > 0
-	}
-	return count, hashed
-}
-
-func denial(verdict nopfs.StatusResponse) error {
-	if verdict.Status != nopfs.StatusBlocked {
-		return verdict.Error
-	}
-	return deniedError{filepath.Base(verdict.Filename), verdict.Entry.Line}
+	l.checked = time.Now()
 }
 
 type deniedError struct {
 	list string
-	line uint64
+	line uint32
 }
 
 func (e deniedError) Error() string {

@@ -48,7 +48,7 @@ func (FileError) Unwrap() error { return provider.ErrNotStored }
 // Stored returns nil if the node can serve the block. If it is known that the node
 // cannot, the error matches provider.ErrNotStored or provider.ErrDenied.
 func (c Content) Stored(ctx context.Context, key multihash.Multihash) error {
-	if err := c.Denylist.Key(ctx, key); err != nil {
+	if err := c.Denylist.Key(key); err != nil {
 		return err
 	}
 	return c.held(ctx, cid.NewCidV1(cid.Raw, key), func(reference *filestore.ListRes) error {

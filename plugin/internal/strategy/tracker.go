@@ -122,15 +122,10 @@ func (t *Tracker) ForRoot(isPinned, inMFS bool) provider.StrategySet {
 // newPass returns a pass that leaves out denied blocks and notes missing ones.
 func (t *Tracker) newPass(ctx context.Context, visit func(multihash.Multihash, provider.StrategySet) error) *pass {
 	p := newPass(ctx, t.content, t.parts, func(block covered) error {
-		key := block.id.Hash()
-		switch err := t.denylist.Key(ctx, key); {
-		case err == nil:
+		if key := block.id.Hash(); t.denylist.Key(key) == nil {
 			return visit(key, block.set)
-		case errors.Is(err, provider.ErrDenied):
-			return nil
-		default:
-			return err
 		}
+		return nil
 	})
 	p.reader.lacks = t.noteMissing
 	return p

@@ -107,7 +107,7 @@ type watchedBlocks struct {
 func (w watchedBlocks) Put(ctx context.Context, block blocks.Block) error {
 	err := w.Blockstore.Put(ctx, block)
 	if err == nil {
-		w.stored(ctx, block)
+		w.stored(block)
 	}
 	return err
 }
@@ -115,7 +115,7 @@ func (w watchedBlocks) Put(ctx context.Context, block blocks.Block) error {
 func (w watchedBlocks) PutMany(ctx context.Context, batch []blocks.Block) error {
 	err := w.Blockstore.PutMany(ctx, batch)
 	if err == nil {
-		w.stored(ctx, batch...)
+		w.stored(batch...)
 	}
 	return err
 }
@@ -125,7 +125,7 @@ func (w watchedBlocks) DeleteBlock(ctx context.Context, id cid.Cid) error {
 	return w.Blockstore.DeleteBlock(ctx, id)
 }
 
-func (w watchedBlocks) stored(ctx context.Context, batch ...blocks.Block) {
+func (w watchedBlocks) stored(batch ...blocks.Block) {
 	t := w.tracker
 	keys := make([]multihash.Multihash, 0, len(batch))
 	for _, block := range batch {
@@ -139,10 +139,8 @@ func (w watchedBlocks) stored(ctx context.Context, batch ...blocks.Block) {
 	if t.parts.all == 0 {
 		return
 	}
-	// The blocks are stored, whether or not their command has been cancelled.
-	ctx = context.WithoutCancel(ctx)
 	keys = slices.DeleteFunc(keys, func(key multihash.Multihash) bool {
-		return provider.ValidateKey(key) != nil || t.denylist.Key(ctx, key) != nil
+		return provider.ValidateKey(key) != nil || t.denylist.Key(key) != nil
 	})
 	if len(keys) == 0 {
 		return
