@@ -14,6 +14,7 @@ import (
 	"github.com/ipfs/kubo/core/node"
 	"github.com/ipfs/kubo/core/node/helpers"
 	irouting "github.com/ipfs/kubo/routing"
+	"github.com/multiformats/go-multihash"
 	"go.uber.org/fx"
 
 	"herald/migrations" //nolint:staticcheck // deprecated only for other programs
@@ -36,6 +37,14 @@ type Provider struct {
 	Tracker *strategy.Tracker
 	// Commands end before the provider closes.
 	Commands *kubocompat.Commands
+
+	heir heir
+}
+
+// StartProviding takes its keys as asked for by name, since Kubo's own hooks are
+// muted. The core API does not force them, and a walk would drop them unsent.
+func (p *Provider) StartProviding(_ bool, keys ...multihash.Multihash) error {
+	return p.Provider.StartProviding(true, p.heir.allowed(keys)...)
 }
 
 // RefreshSchedule has nothing to do, since every stored key is scheduled. Kubo
@@ -68,7 +77,10 @@ func chooseProvider(ctx helpers.MetricsCtx, n *online.Node, to online.Destinatio
 	if err != nil {
 		return nil, fmt.Errorf("opening Herald's provider: %w", err)
 	}
-	return &Provider{Provider: p, Settings: n.Settings, Tracker: newTracker(p, bloomFPRate, denied), Commands: kubocompat.NewCommands()}, nil
+	return &Provider{
+		Provider: p, Settings: n.Settings, Tracker: newTracker(p, bloomFPRate, denied), Commands: kubocompat.NewCommands(),
+		heir: newHeir(p, cfg, n.Strategy, denied),
+	}, nil
 }
 
 // startIn is what the provider reads. It comes later than the provider, because
@@ -91,15 +103,15 @@ type startIn struct {
 func startProvider(in startIn) {
 	switch chosen := in.Chosen.(type) {
 	case *Provider:
-		startHerald(in, chosen.Provider, chosen.Tracker)
+		startHerald(in, chosen)
 		in.Lifecycle.Append(fx.StopHook(chosen.Commands.Stop))
 	case *legacy.Provider:
 		chosen.Start(in.Lifecycle, in.StockKeys)
 	}
 }
 
-func startHerald(in startIn, p *provider.Provider, tracker *strategy.Tracker) {
-	repo := in.Node.Repo.Datastore()
+func startHerald(in startIn, chosen *Provider) {
+	p, tracker, repo := chosen.Provider, chosen.Tracker, in.Node.Repo.Datastore()
 	sources := tracker.Attach(in.Context, strategy.Content{
 		Datastore: repo, Blockstore: in.Blockstore, Pinner: in.Pinner, MFS: in.MFS, Denylist: in.Denylist,
 		Filestore: in.Filestore, FilestoreRoot: filepath.Dir(in.Node.Repo.Path()),
@@ -107,7 +119,7 @@ func startHerald(in startIn, p *provider.Provider, tracker *strategy.Tracker) {
 
 	handOverOnStop(in.Lifecycle, in.Node)
 	hooks.CloseOnStop(in.Lifecycle, "herald-provider", p.Close)
-	sources.Select = takeOverFromStock(in.Lifecycle, in.Node, p, sources.Select)
+	sources.Select = takeOverFromStock(in.Lifecycle, in.Node, chosen.heir, sources.Select)
 	in.Lifecycle.Append(fx.StartHook(func() { p.Start(sources) }))
 	hooks.RunInBackground(in.Lifecycle, tracker.Run)
 	hooks.RunInBackground(in.Lifecycle, func(ctx context.Context) { in.Denylist.Follow(ctx, tracker.Changed) })
@@ -116,7 +128,7 @@ func startHerald(in startIn, p *provider.Provider, tracker *strategy.Tracker) {
 	})
 	hooks.RunInBackground(in.Lifecycle, func(ctx context.Context) {
 		hooks.Retry(ctx, "taking over the legacy provider's queue", func() error {
-			moved, err := migrations.TakeOverLegacyQueue(ctx, repo, p)
+			moved, err := migrations.TakeOverLegacyQueue(ctx, repo, chosen.heir)
 			if moved > 0 {
 				log.Infof("took over %d keys that were queued for the legacy provider", moved)
 			}

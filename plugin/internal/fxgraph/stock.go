@@ -67,7 +67,7 @@ func stockDHTs(n *online.Node) []migrations.StockDHT {
 
 // takeOverFromStock takes over from stock's sweep in the background. It returns
 // a strategy that waits for that, while keys that are added go out as usual.
-func takeOverFromStock(lifecycle fx.Lifecycle, n *online.Node, p *provider.Provider, strategy provider.Selection) provider.Selection {
+func takeOverFromStock(lifecycle fx.Lifecycle, n *online.Node, p heir, strategy provider.Selection) provider.Selection {
 	takeOver := migrations.TakeOver{
 		Repo: n.Repo.Datastore(),
 		Keystore: migrations.StockKeystore{

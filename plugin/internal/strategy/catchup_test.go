@@ -126,3 +126,16 @@ func TestAWalkTakesOverWhenTooManyPinsAreNew(t *testing.T) {
 	require.Len(t, f.newPins, maxRemembered)
 	require.True(t, f.askedForWalk())
 }
+
+func TestARoutineWalkLeavesNothingToSeek(t *testing.T) {
+	f := newFixture(t, "pinned")
+	f.walking = true
+	for range 2 {
+		f.walked()
+		require.False(t, f.Settled(), "what the walk found may not be stored yet")
+		f.Removed()
+		f.walked()
+		require.True(t, f.Settled())
+		f.Changed()
+	}
+}

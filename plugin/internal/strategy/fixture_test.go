@@ -52,6 +52,8 @@ type fixture struct {
 	dag   ipld.DAGService
 	nodes map[string]ipld.Node
 
+	walking bool
+
 	mu    sync.Mutex
 	kept  map[string]provider.StrategySet
 	walks int
@@ -116,7 +118,7 @@ func (f *fixture) RefreshSchedule() error {
 	return f.Select(f.t.Context(), func(key multihash.Multihash, set provider.StrategySet) error { return f.Keep(set, key) })
 }
 
-func (*fixture) Health() provider.Health { return provider.Health{} }
+func (f *fixture) Health() provider.Health { return provider.Health{Walking: f.walking} }
 
 // taken returns what the first strategy was handed since the last call.
 func (f *fixture) taken() string {

@@ -66,6 +66,8 @@ type Tracker struct {
 	gains, begun, walked atomic.Uint64
 	// troubled is set if that walk passed over something.
 	troubled atomic.Bool
+	// routine is set if the latest walk began with nothing left for it to find.
+	routine atomic.Bool
 
 	mu sync.Mutex
 	// newPins have not been read yet. Each has the number of its making.
@@ -133,6 +135,7 @@ func (t *Tracker) newPass(ctx context.Context, visit func(multihash.Multihash, p
 
 func (t *Tracker) walk(ctx context.Context, visit func(multihash.Multihash, provider.StrategySet) error) error {
 	gains := t.gains.Load()
+	t.routine.Store(t.isWalked())
 	t.begun.Store(gains)
 	t.mu.Lock()
 	clear(t.missing) // this walk finds those that still are
@@ -166,7 +169,12 @@ func (t *Tracker) walkRoots(ctx context.Context, visit func(multihash.Multihash,
 
 // Settled reports whether CatchUp gives the provider all that its strategies
 // cover. Otherwise a walk has yet to find some of it.
-func (t *Tracker) Settled() bool { return t.walked.Load() == t.gains.Load() && !t.troubled.Load() }
+func (t *Tracker) Settled() bool {
+	// In this order, a walk that ends meanwhile is either seen or has been stored.
+	return t.isWalked() && (t.routine.Load() || !t.provider.Health().Walking)
+}
+
+func (t *Tracker) isWalked() bool { return t.walked.Load() == t.gains.Load() && !t.troubled.Load() }
 
 // AwaitWalk returns once a walk has read the changes that only a walk can find.
 // With none it returns at once. The first walk is left to the provider's Wait.

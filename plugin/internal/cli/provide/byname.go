@@ -123,6 +123,14 @@ func (c call) withPastedCIDs(alter func(view *core.IpfsNode)) error {
 	defer func() { _ = plain.Close() }()
 	badEntries := make(chan error, 1)
 	go func(c call) {
+		// Paths are followed through any block, and no server recovers for this goroutine.
+		defer func() {
+			if cause := recover(); cause != nil {
+				err := fmt.Errorf("internal error: %v", cause)
+				badEntries <- err
+				feed.CloseWithError(err)
+			}
+		}()
 		bad, err := cidlist.Each(c.Call, func(id cid.Cid) error {
 			if has, _ := c.Node.Blockstore.Has(c.Req.Context, id); has {
 				if err := c.refuseUnservable(id); err != nil {

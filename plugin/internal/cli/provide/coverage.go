@@ -93,8 +93,7 @@ func StatusOf(c middleware.Call, herald *fxgraph.Provider, key multihash.Multiha
 // them that a strategy covers.
 func (c call) statuses(keys []multihash.Multihash) ([][]provider.KeyStatus, error) {
 	ctx := c.Req.Context
-	// In this order, a walk that ends meanwhile is either seen or has been stored.
-	settled := c.settings.Provider.Interval == 0 || c.tracker.Settled() && !c.provider.Health().Walking
+	settled := c.settings.Provider.Interval == 0 || c.tracker.Settled()
 	statuses, err := c.provider.Status(ctx, keys)
 	if err != nil {
 		return nil, err
