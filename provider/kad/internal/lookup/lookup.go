@@ -27,6 +27,8 @@ type Options struct {
 	Settle int
 	// Quorum, if not 0, ends the look-up with that many votes of the closest.
 	Quorum int
+	// Majority, if not 0, is the number of those votes that end its patience.
+	Majority int
 
 	// Concurrency bounds the requests in flight. Servers within Radius of the
 	// target are probably among the closest already, and for them Burst does.
@@ -52,6 +54,8 @@ type Status struct {
 	// Dead is set if its last contact failed. It is asked, but not counted on.
 	// While it is also Resting it is not asked either.
 	Dead, Resting bool
+	// Gone is set for a dead server whose silence was not a matter of haste.
+	Gone bool
 	// Doubt is the chance, below 1, that it will not answer in time. Enough
 	// further servers are asked to make up for that.
 	Doubt float64
@@ -97,9 +101,11 @@ func (list *candidates) add(c *candidate) {
 // Lookup is the state of one look-up.
 type Lookup struct {
 	Options
-	// Patient has the look-up wait for late servers. It suits one that has found
-	// nothing yet, and may be changed at any time.
+	// Patient has the look-up wait for late servers, and try the dead before it ends.
+	// It suits one that has found nothing yet, and may be changed at any time.
 	Patient bool
+	// Thorough has a patient look-up wait even for servers that are gone.
+	Thorough bool
 
 	all    candidates
 	byID   map[peer.ID]*candidate

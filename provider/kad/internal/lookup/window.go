@@ -65,16 +65,19 @@ func (l *Lookup) credible(v view) int {
 	return max(1, len(v.nearest)/4)
 }
 
-// quorate counts only the votes of the closest, so that servers which once held a
-// record cannot outvote those that hold it now.
-func (l *Lookup) quorate(v view) bool {
-	votes := 0
+// votes counts only the closest, so that servers which once held a record cannot
+// outvote those that hold it now.
+func (v view) votes() (n int) {
 	for _, c := range v.window {
 		if c.state == answered && c.voted {
-			votes++
+			n++
 		}
 	}
-	return l.Quorum > 0 && votes >= l.Quorum && countAnswered(v.nearest) >= min(l.Quorum, l.credible(v))
+	return n
+}
+
+func (l *Lookup) quorate(v view) bool {
+	return l.Quorum > 0 && v.votes() >= l.Quorum && countAnswered(v.nearest) >= min(l.Quorum, l.credible(v))
 }
 
 // choose returns the servers to ask while the window is not settled.
@@ -94,9 +97,11 @@ func (l *Lookup) choose(v view) (due []*candidate) {
 			inFlight, inWindow = inFlight+1, inWindow+1-c.status.Doubt
 		}
 	}
-	// A server that was dead gets its next try, and takes no place meanwhile.
+	// A server that was dead gets its next try, and takes no place meanwhile. In a
+	// small network each one counts, so its back-off does not hold.
+	needed := l.Patient && len(v.window) < l.Settle
 	for _, c := range v.passed {
-		if c.state == unasked && c.status.Dead && !c.status.Resting && c.distance <= l.Radius {
+		if c.state == unasked && c.status.Dead && (!c.status.Resting || needed) && c.distance <= l.Radius {
 			due = append(due, c)
 		}
 	}
@@ -133,18 +138,17 @@ func (l *Lookup) inTurn(v view) []*candidate {
 func (l *Lookup) lastChance(v view) (due []*candidate, open bool) {
 	incredible := countAnswered(v.nearest) < l.credible(v)
 	short := len(v.window) < l.Settle
-	// In a small network each server counts, and one may be back from a restart.
-	retryDead := incredible || l.Wary && l.Patient && short
+	patient := l.Patient && (l.Majority == 0 || v.votes() < l.Majority)
 	for _, c := range v.passed {
 		switch {
-		case c.status.Dead && !retryDead:
-		case !c.status.Dead && !incredible && !short && !l.Patient:
+		case c.status.Dead && !incredible && !patient:
+		case !c.status.Dead && !incredible && !short && !patient:
 		case c.state == unasked:
 			if len(due) < l.Width {
 				due = append(due, c)
 			}
 			open = true
-		case !c.status.Dead || incredible || !c.status.Late:
+		case !c.status.Gone || !c.status.Late || incredible || l.Thorough:
 			open = true
 		}
 	}

@@ -19,6 +19,8 @@ const (
 	maxRevivals = 2
 	// firstBackoff is short, for servers that restart. It grows fourfold.
 	firstBackoff = 30 * time.Second
+	// goneAfter failures span more than two minutes.
+	goneAfter = 3
 )
 
 // Record is what is worth keeping about a server across restarts.
@@ -43,6 +45,9 @@ type Server struct {
 	Warmed time.Time
 	// WaitingSince is since when a dial, or a second attempt, has been outstanding.
 	WaitingSince time.Time
+	// WaitedOut is set if, since it last answered, it has failed with all the time
+	// that kad-dht would have given it.
+	WaitedOut bool
 	// Revivals counts the times that its back-off was cut short.
 	Revivals int
 	// DialTook and ReplyTook are its latest latencies, and Window the number of
@@ -86,6 +91,10 @@ func (s *Server) Healthy() bool { return s.Failures == 0 }
 
 // Dead reports whether the server could not be reached when it was last tried.
 func (s *Server) Dead() bool { return s.Failures > 0 && !s.refusing }
+
+// Gone reports whether a dead server's silence cannot be put down to a short
+// deadline or to one stall of this node.
+func (s *Server) Gone() bool { return s.Dead() && (s.WaitedOut || s.Failures >= goneAfter) }
 
 func (s *Server) addAddrs(addrs []string) (changed bool) {
 	for _, addr := range addrs[:min(len(addrs), addrsPerReply)] {
@@ -143,7 +152,7 @@ func (m *Map) Answered(s *Server, addr string, now time.Time) {
 		m.touch(s)
 	}
 	s.Answered, s.Failures, s.WaitingSince, s.revived, s.newAddrs = now, 0, time.Time{}, false, 0
-	s.silences = 0
+	s.silences, s.WaitedOut = 0, false
 	if addr != "" && (len(s.Addrs) == 0 || s.Addrs[0] != addr) {
 		others := slices.DeleteFunc(slices.Clone(s.Addrs), func(other string) bool { return other == addr })
 		s.Addrs = append([]string{addr}, others[:min(len(others), maxAddrs-1)]...)

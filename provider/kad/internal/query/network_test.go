@@ -62,6 +62,8 @@ type server struct {
 	addr      string
 	roundTrip time.Duration
 	silent    bool
+	// shortages is how many more dials to it the node has no room for.
+	shortages int
 	// A liar confirms each put but keeps the first, forges values, and names only
 	// other liars and servers that do not exist.
 	liar      bool
@@ -195,8 +197,16 @@ func (l *link) Open(ctx context.Context, contact peermap.Contact, options sender
 		return conn{l, s}, nil
 	}
 	options.OnDial()
-	var reachable bool
-	l.change(func() { reachable, l.dials = l.reaches(s), l.dials+1 })
+	var reachable, short bool
+	l.change(func() {
+		reachable, l.dials = l.reaches(s), l.dials+1
+		if short = reachable && s.shortages > 0; short {
+			s.shortages--
+		}
+	})
+	if short {
+		return nil, sender.ErrShortage
+	}
 	if !reachable || dialRoundTrips*s.roundTrip > options.DialTimeout {
 		signal.Sleep(ctx, options.DialTimeout)
 		return nil, fmt.Errorf("%w: timed out", sender.ErrDial)

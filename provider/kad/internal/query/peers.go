@@ -23,6 +23,7 @@ func (r *Router) GetClosestPeers(ctx context.Context, key string) ([]peer.ID, er
 		return nil, err
 	}
 	defer r.background(s.Close)
+	s.Lookup.Patient = true // Callers store records on them, so no stand-in will do.
 	err = s.Run(ctx, func(peer.ID, sender.Reply) bool { return false }, nil)
 	closest, _ := s.Closest()
 	return closest[:min(len(closest), r.dht.Replication)], err

@@ -40,7 +40,7 @@ func publicationOf(ctx context.Context) *publication {
 	return p
 }
 
-// read does not wait for late servers, since a name's first publish finds nothing.
+// read does not wait for late servers if it finds nothing, as a name's first publish does.
 // A read that was cut short is not kept.
 func (p *publication) read(ctx context.Context, r *Router, key string) *read {
 	id := readID{r, key}
@@ -129,9 +129,10 @@ func (r *Router) put(ctx context.Context, key string, value []byte) error {
 	}
 	r.background(func() {
 		defer s.Close()
-		s.Lookup.Quorum, s.Lookup.Patient = 0, true
+		s.Lookup.Quorum, s.Lookup.Patient, s.Lookup.Thorough = 0, true, true
+		s.Refresh()
 		// Fewer answers than there were live servers may mean that this node was cut off.
-		if s.Run(r.life, take, nil) == nil && confirmed+refused >= expected {
+		if s.Run(r.life, take, nil) == nil && confirmed+refused >= expected && !s.Starved() {
 			r.pending.remove(r.life, key, value)
 		} else {
 			r.pending.due.Raise()

@@ -162,7 +162,8 @@ func (r *Router) open(ctx context.Context, request sender.Request, shape lookup.
 
 // observe publishes the query events that kad-dht's look-ups do.
 func (r *Router) observe(ctx context.Context, e sender.Event, put bool) {
-	if e.Step >= sender.Replied && !put && r.config.OnRequest != nil && !errors.Is(e.Err, sender.ErrLocal) {
+	ownFault := errors.Is(e.Err, sender.ErrLocal) || errors.Is(e.Err, sender.ErrShortage)
+	if e.Step >= sender.Replied && !put && r.config.OnRequest != nil && !ownFault {
 		r.config.OnRequest(e.Server, e.Reply.Took, e.Err)
 	}
 	if !routing.SubscribesToQueryEvents(ctx) {

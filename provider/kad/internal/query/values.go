@@ -68,12 +68,13 @@ func (rd *read) take(from peer.ID, reply sender.Reply) (vote bool) {
 }
 
 // run asks until quorum servers have given a value, or all of the closest have
-// answered. If it has found none, a patient read also waits for the late. The
-// caller closes the search, unless it is nil.
+// answered. Unless most of them gave one, it then waits for the late and tries the
+// dead, who may hold a newer. It does so with no value at all only if patient is
+// set. The caller closes the search, unless it is nil.
 func (rd *read) run(ctx context.Context, quorum int, patient bool) *sender.Search {
 	r := rd.router
 	shape := r.shape([]byte(rd.key))
-	shape.Quorum, shape.Burst = quorum, shape.Width
+	shape.Quorum, shape.Majority, shape.Burst = quorum, r.dht.Replication/2+1, shape.Width
 	if quorum > 0 { // A few more are asked, so that the slowest are not needed.
 		shape.Burst = min(shape.Width, quorum+quorum/4)
 	}
@@ -84,7 +85,7 @@ func (rd *read) run(ctx context.Context, quorum int, patient bool) *sender.Searc
 	s.Lookup.Patient = patient
 	rd.err = s.Run(ctx, func(from peer.ID, reply sender.Reply) bool {
 		vote := rd.take(from, reply)
-		s.Lookup.Patient = s.Lookup.Patient && !vote
+		s.Lookup.Patient = s.Lookup.Patient || vote
 		return vote
 	}, nil)
 	rd.remember()

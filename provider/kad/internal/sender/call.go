@@ -7,8 +7,18 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"herald/internal/signal"
 	"herald/provider/kad/internal/lookup"
 	"herald/provider/kad/internal/peermap"
+)
+
+const (
+	// A search gives a server as long as kad-dht does. It can afford to, since it
+	// waits for a late one only when it has too little to end with.
+	dialPatience, replyPatience = 15 * time.Second, 10 * time.Second
+	// shortageTries, shortagePause apart, give the pool time to make room.
+	shortageTries = 4
+	shortagePause = 250 * time.Millisecond
 )
 
 // call is one request of a search. Sender.mu guards it until it has ended.
@@ -25,6 +35,8 @@ type call struct {
 	// sampled is set once the dial has counted towards the share that is late.
 	sampled          bool
 	abandoned, ended bool
+	// cut is the failure of a call that was overdue when its search had ended.
+	cut error
 
 	reply  Reply
 	closer []*peermap.Server
@@ -43,11 +55,7 @@ func (s *Search) start(server *peermap.Server) {
 }
 
 func (c *call) run(ctx context.Context) {
-	reply, addr, err := c.attempt(ctx)
-	// A connection that was there already may have been on its way down.
-	if errors.Is(err, ErrReset) && !c.dialed && ctx.Err() == nil {
-		reply, addr, err = c.attempt(ctx)
-	}
+	reply, addr, err := c.persist(ctx)
 	s := c.search
 	if err == nil {
 		s.query.Observe(Event{Step: Replied, Server: c.server.ID, Reply: reply})
@@ -60,6 +68,8 @@ func (c *call) run(ctx context.Context) {
 	s.ended = append(s.ended, c)
 	if err == nil {
 		c.noteReply(addr)
+	} else if c.cut != nil {
+		c.err, s.silent = c.cut, append(s.silent, c)
 	} else if ctx.Err() == nil && (errors.Is(err, ErrDial) || errors.Is(err, ErrTimeout)) {
 		// Other failures are about this kind of request, and say nothing of the next.
 		s.silent = append(s.silent, c)
@@ -70,20 +80,62 @@ func (c *call) run(ctx context.Context) {
 	for _, silent := range s.silent {
 		silent.sample(true)
 		s.sender.noteSilence(silent.server, silent.err, s.began)
+		if silent.cut == nil && !silent.background {
+			silent.server.WaitedOut = true
+		}
 	}
 	s.silent = nil
 }
 
-func (c *call) attempt(ctx context.Context) (reply Reply, addr string, err error) {
+// persist tries again after a failure that need not be the server's.
+func (c *call) persist(ctx context.Context) (reply Reply, addr string, err error) {
+	began, patience := time.Now(), dialPatience
+	for tries := 1; ; tries++ {
+		reply, addr, err = c.attempt(ctx, patience)
+		switch {
+		case ctx.Err() != nil:
+			return reply, addr, err
+		case errors.Is(err, ErrShortage) && tries < shortageTries && signal.Sleep(ctx, shortagePause):
+		case errors.Is(err, ErrReset) && tries == 1: // The connection may have been on its way down.
+		case errors.Is(err, ErrDial) && tries == 1 && !c.dialed && !c.background:
+			// It joined the dial of another, which may have had less time.
+			patience = max(minDeadline, patience-time.Since(began))
+		default:
+			return reply, addr, err
+		}
+	}
+}
+
+// cutIfOverdue holds a call that nobody waits for to the deadlines of a sweep, so
+// that a dead server does not keep its place in the budget.
+func (c *call) cutIfOverdue(at time.Time) {
+	sender := c.search.sender
+	switch {
+	case c.ended || c.cut != nil:
+		return
+	case c.dialed && !c.connected && at.Sub(c.dialing) > sender.pace.dialDeadline(c.server):
+		c.cut = ErrDial
+	case c.connected && !c.sent.IsZero() && at.Sub(c.sent) > sender.pace.replyDeadline(c.server, sender.config.SendTimeout):
+		c.cut = ErrTimeout
+	default:
+		return
+	}
+	c.cancel()
+}
+
+func (c *call) attempt(ctx context.Context, patience time.Duration) (reply Reply, addr string, err error) {
 	defer recovered(&err)
-	conn, err := c.open(ctx)
+	conn, err := c.open(ctx, patience)
 	if err != nil {
 		return Reply{}, "", err
 	}
 	defer conn.Close()
 	sender, request := c.search.sender, c.search.query.Request
 	sender.mu.Lock()
-	request.Timeout = sender.pace.replyDeadline(c.server, sender.config.SendTimeout)
+	request.Timeout = max(replyPatience, sender.config.SendTimeout)
+	if c.background {
+		request.Timeout = sender.pace.replyDeadline(c.server, sender.config.SendTimeout)
+	}
 	abandoned := c.abandoned
 	if abandoned {
 		// That it can be dialed is all that is left to learn.
@@ -102,23 +154,27 @@ func (c *call) attempt(ctx context.Context) (reply Reply, addr string, err error
 	return reply, conn.Addr(), err
 }
 
-func (c *call) open(ctx context.Context) (Conn, error) {
+func (c *call) open(ctx context.Context, timeout time.Duration) (Conn, error) {
 	sender, s := c.search.sender, c.server
 	sender.mu.Lock()
-	contact, timeout := peermap.Contact{ID: s.ID, Addrs: s.Addrs}, sender.pace.dialDeadline(s)
+	contact, dialed := peermap.Contact{ID: s.ID, Addrs: s.Addrs}, false
+	if c.background {
+		timeout = sender.pace.dialDeadline(s)
+	}
 	sender.mu.Unlock()
 	options := OpenOptions{Urgent: !c.background, Keep: !c.background, DialTimeout: timeout, OnDial: func() {
 		c.search.query.Observe(Event{Step: Dialing, Server: s.ID})
 		sender.mu.Lock()
 		defer sender.mu.Unlock()
-		c.dialing, c.dialed, s.WaitingSince = now(), true, now()
+		c.dialing, s.WaitingSince = now(), now()
+		dialed, c.dialed, c.connected, c.sent = true, true, false, time.Time{}
 	}}
 	conn, err := sender.config.Network.Open(ctx, contact, options)
 
 	sender.mu.Lock()
 	defer sender.mu.Unlock()
 	c.connected = err == nil
-	if !c.dialed {
+	if !dialed {
 		return conn, err
 	}
 	s.WaitingSince = time.Time{}
@@ -179,6 +235,7 @@ func (s *Search) status(server *peermap.Server) lookup.Status {
 			c.sample(true)
 		}
 	}
+	status.Gone = status.Dead && server.Gone()
 	// A record goes to no more servers than need it.
 	if !status.Connected && s.query.Request.Put == nil {
 		status.Doubt = *sender.timing.doubtOf(server)

@@ -19,6 +19,8 @@ import (
 const (
 	// searchTick is how soon a search notices that a server has become late.
 	searchTick = 20 * time.Millisecond
+	// A search that has long heard nothing looks again after this part of that time.
+	idleTickShare = 32
 	// radiusFactor allows for chance and for dead servers, when the distance of a
 	// key's closest servers is estimated from that of the node's own.
 	radiusFactor = 3
@@ -77,6 +79,7 @@ type Search struct {
 	silent  []*call
 	lastErr error
 	heard   bool
+	starved bool
 }
 
 // NewSearch starts at the closest servers in the map. Requests end with life at
@@ -92,10 +95,7 @@ func (c *Sender) NewSearch(life context.Context, query Query) (*Search, error) {
 	shape, k := query.Shape, query.Shape.Width
 	shape.Radius, shape.Wary, shape.Quota = c.radius(k), true, c.servers.Quota()
 
-	// Whatever is wrong with the nearest, there are proven servers behind them, and
-	// behind those the routing table.
-	start := c.servers.Closest(shape.Target, func(*peermap.Server) bool { return true }, 3*k)
-	start = append(start, c.servers.Closest(shape.Target, proven, 2*max(k, shape.Paths))...)
+	start := c.nearby(shape)
 	for _, seed := range seeds {
 		start = append(start, c.servers.Find(peermap.Contact{ID: seed.ID}))
 	}
@@ -103,6 +103,13 @@ func (c *Sender) NewSearch(life context.Context, query Query) (*Search, error) {
 		Lookup: lookup.New(shape, start), sender: c, query: query, life: life, began: now(),
 		changed: signal.NewFlag(), calls: map[peer.ID]*call{},
 	}, nil
+}
+
+// nearby returns the nearest servers and, whatever is wrong with those, proven ones
+// behind them.
+func (c *Sender) nearby(shape lookup.Options) []*peermap.Server {
+	nearest := c.servers.Closest(shape.Target, func(*peermap.Server) bool { return true }, 3*shape.Width)
+	return append(nearest, c.servers.Closest(shape.Target, proven, 2*max(shape.Width, shape.Paths))...)
 }
 
 func proven(s *peermap.Server) bool { return !s.Dead() && !s.Answered.IsZero() }
@@ -136,24 +143,33 @@ func (s *Search) Run(ctx context.Context, take Take, enough func() bool) error {
 // ErrNoAnswer means that servers are known, but none replied.
 var ErrNoAnswer = errors.New("no DHT server answered")
 
-// Drain takes the replies to the requests under way, but for those that are late.
+// Starved reports whether a request failed for lack of room at this node.
+func (s *Search) Starved() bool { return s.starved }
+
+// Refresh adds the closest servers that the map has learnt of since the search began.
+func (s *Search) Refresh() {
+	s.sender.mu.Lock()
+	defer s.sender.mu.Unlock()
+	s.Lookup.Offer(s.sender.nearby(s.Lookup.Options))
+}
+
+// Drain takes the replies to the requests under way, until they are overdue. It
+// does not wait for servers that were dead.
 func (s *Search) Drain(ctx context.Context, take Take) error {
 	return s.until(ctx, take, func() bool {
 		s.sender.mu.Lock()
 		defer s.sender.mu.Unlock()
+		drained := true
 		for _, c := range s.calls {
-			if status := s.status(c.server); !status.Late && !status.Dead {
-				return false
-			}
+			c.cutIfOverdue(now())
+			drained = drained && s.status(c.server).Dead
 		}
-		return true
+		return drained
 	})
 }
 
 func (s *Search) until(ctx context.Context, take Take, done func() bool) error {
-	ticker := time.NewTicker(searchTick)
-	defer ticker.Stop()
-	for {
+	for changed := time.Now(); ; {
 		if err := errors.Join(ctx.Err(), s.life.Err()); err != nil {
 			return err
 		}
@@ -162,7 +178,9 @@ func (s *Search) until(ctx context.Context, take Take, done func() bool) error {
 		}
 		select {
 		case <-s.changed:
-		case <-ticker.C:
+			changed = time.Now()
+		case <-time.After(max(searchTick, time.Since(changed)/idleTickShare)):
+		case <-s.life.Done():
 		case <-ctx.Done():
 		}
 	}
@@ -193,7 +211,7 @@ func (s *Search) collect(take Take) {
 		delete(s.calls, id)
 		if call.err != nil {
 			s.Lookup.Failed(id)
-			s.lastErr = call.err
+			s.lastErr, s.starved = call.err, s.starved || errors.Is(call.err, ErrShortage)
 		} else {
 			s.Lookup.Answered(id, call.closer, vote)
 			s.heard = true
@@ -215,7 +233,7 @@ func (s *Search) Closest() (ids []peer.ID, sure int) {
 }
 
 // Close drops the requests that still wait for the node's limits. It waits for
-// the others to end, because their ends tell the map who is alive.
+// the others until they are overdue, because their ends tell the map who is alive.
 func (s *Search) Close() {
 	s.sender.mu.Lock()
 	for _, call := range s.calls {
@@ -225,6 +243,14 @@ func (s *Search) Close() {
 		}
 	}
 	s.sender.mu.Unlock()
+	_ = s.until(s.life, func(peer.ID, Reply) bool { return false }, func() bool {
+		s.sender.mu.Lock()
+		defer s.sender.mu.Unlock()
+		for _, call := range s.calls {
+			call.cutIfOverdue(now())
+		}
+		return len(s.calls) == 0
+	})
 	s.running.Wait()
 }
 

@@ -1,0 +1,97 @@
+package query_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/stretchr/testify/require"
+)
+
+// hindrances keep live servers from answering a look-up that is in a hurry.
+var hindrances = map[string]func(*world, *node, []*server){
+	"slow": func(w *world, _ *node, servers []*server) {
+		w.change(func() {
+			for _, s := range servers {
+				s.roundTrip = 3 * time.Second
+			}
+		})
+	},
+	"backing off": func(w *world, n *node, servers []*server) {
+		w.silence(true, servers...)
+		_, _ = n.GetClosestPeers(n.t.Context(), key)
+		time.Sleep(10 * time.Second)
+		w.silence(false, servers...)
+	},
+	"no room for a dial": func(w *world, _ *node, servers []*server) {
+		w.change(func() {
+			for _, s := range servers {
+				s.shortages = 2
+			}
+		})
+	},
+}
+
+// whileHindered runs a test for each hindrance to the 12 closest servers of key.
+func whileHindered(t *testing.T, test func(t *testing.T, w *world, n *node, hindered []*server)) {
+	for name, hinder := range hindrances {
+		t.Run(name, func(t *testing.T) {
+			inWorld(t, 100, func(t *testing.T, w *world, n *node) {
+				hindered := w.holders(key)[:12]
+				hinder(w, n, hindered)
+				test(t, w, n, hindered)
+			})
+		})
+	}
+}
+
+func TestAHinderedServerStillGivesItsProvider(t *testing.T) {
+	whileHindered(t, func(t *testing.T, w *world, n *node, hindered []*server) {
+		w.change(func() { hindered[3].providers[key] = []peer.AddrInfo{{ID: "real"}} })
+		require.Len(t, n.providers(key, 1), 1)
+	})
+}
+
+func TestAStaleMinorityDoesNotEndAResolve(t *testing.T) {
+	whileHindered(t, func(t *testing.T, w *world, n *node, hindered []*server) {
+		w.plant(key, value(1), w.holders(key))
+		w.plant(key, value(2), hindered)
+		require.EqualValues(t, 2, n.resolve(key, 16))
+	})
+}
+
+func TestAStaleMinorityDoesNotTakeASequenceNumberBack(t *testing.T) {
+	whileHindered(t, func(t *testing.T, w *world, n *node, hindered []*server) {
+		w.plant(key, value(1), w.holders(key))
+		w.plant(key, value(5), hindered)
+		sequence, err := n.publish(key)
+		require.NoError(t, err)
+		require.EqualValues(t, 6, sequence)
+	})
+}
+
+func TestAPutReachesHinderedServers(t *testing.T) {
+	whileHindered(t, func(t *testing.T, w *world, n *node, _ []*server) {
+		require.NoError(t, n.PutValue(t.Context(), key, value(1)))
+		time.Sleep(20 * time.Second)
+		require.Zero(t, w.lacking(key, 1))
+	})
+}
+
+func TestHinderedServersAreAmongTheClosest(t *testing.T) {
+	whileHindered(t, func(t *testing.T, _ *world, n *node, hindered []*server) {
+		closest, err := n.GetClosestPeers(t.Context(), key)
+		require.NoError(t, err)
+		for _, s := range hindered {
+			require.Contains(t, closest, s.id)
+		}
+	})
+}
+
+func TestASearchThatFindsNothingWaitsOutADeadServerOnce(t *testing.T) {
+	inWorld(t, 100, func(t *testing.T, w *world, n *node) {
+		w.silence(true, w.holders(key)[:5]...)
+		require.GreaterOrEqual(t, timed(func() { n.providers(key, 1) }), 15*time.Second)
+		require.Less(t, timed(func() { n.providers(key, 1) }), 2*time.Second)
+	})
+}
