@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"time"
 
 	"github.com/ipfs/go-cid"
 	logging "github.com/ipfs/go-log/v2"
@@ -18,6 +19,10 @@ import (
 )
 
 var log = logging.Logger("herald/lookup")
+
+// lanGrace is how long the LAN may still answer once the WAN has given a value. A
+// peer that has left the LAN would otherwise hold up every resolve.
+const lanGrace = time.Second
 
 // Dual asks the WAN and the LAN as kad-dht's dual DHT does: both for a look-up,
 // and for a put the WAN unless it has no peers.
@@ -156,15 +161,22 @@ func withoutErrorEvents(parent context.Context) (ctx context.Context, end func()
 func (d *Dual) search(ctx context.Context, key string, emit func([]byte), options []routing.Option) {
 	var mu sync.Mutex
 	var best []byte
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 	d.both(func(half *kad.Router) {
-		_ = half.SearchValue(ctx, key, func(value []byte) {
+		found := false
+		err := half.SearchValue(ctx, key, func(value []byte) {
 			mu.Lock()
 			defer mu.Unlock()
+			found = true
 			if best == nil || !bytes.Equal(best, value) && d.prefers(key, value, best) {
 				best = value
 				emit(value)
 			}
 		}, options...)
+		if half == d.wan && found && err == nil {
+			time.AfterFunc(lanGrace, cancel)
+		}
 	})
 }
 

@@ -38,6 +38,9 @@ type Options struct {
 	// servers. Each ends when its Resiliency closest have answered.
 	Paths, Resiliency int
 
+	// Frugal has the servers that make up for Doubt dialed, but asked only once a
+	// place among the Width closest is theirs.
+	Frugal bool
 	// Wary has the look-up doubt that servers are dead or late, if most are.
 	Wary bool
 	// Quota limits the servers of one IP group among the closest.
@@ -111,6 +114,8 @@ type Lookup struct {
 	byID   map[peer.ID]*candidate
 	paths  []*path
 	budget int
+	// edge is the last of the Width closest hopeful servers, if there are so many.
+	edge *candidate
 
 	judge Judge
 	step  int
@@ -174,6 +179,9 @@ func (l *Lookup) Next(judge Judge) (ask []*peermap.Server, done bool) {
 		return ask, false
 	}
 	v := l.survey()
+	if l.edge = nil; len(v.window) >= l.Width {
+		l.edge = v.window[l.Width-1]
+	}
 	switch {
 	case l.quorate(v):
 		return nil, true
@@ -201,6 +209,12 @@ func (l *Lookup) Closest(judge Judge) (servers []*peermap.Server, inWindow int) 
 		}
 	}
 	return servers, inWindow
+}
+
+// Spare reports whether a server, as of the last step, should be dialed only. Its
+// request is then retracted.
+func (l *Lookup) Spare(id peer.ID) bool {
+	return l.Frugal && l.edge != nil && l.byID[id].distance > l.edge.distance
 }
 
 // look brings a candidate up to date, once in each step. It is false for one

@@ -112,10 +112,12 @@ func (l *Lookup) choose(v view) (due []*candidate) {
 func (l *Lookup) inTurn(v view) []*candidate {
 	var connected, others []*candidate
 	for _, c := range v.window {
-		if c.state == unasked && c.status.Connected {
-			connected = append(connected, c)
-		} else if c.state == unasked {
+		switch {
+		case c.state != unasked:
+		case !c.status.Connected:
 			others = append(others, c)
+		case !l.Spare(c.ID):
+			connected = append(connected, c)
 		}
 	}
 	// Where the map is sparse, a farther server that is connected names the

@@ -95,3 +95,23 @@ func TestASearchThatFindsNothingWaitsOutADeadServerOnce(t *testing.T) {
 		require.Less(t, timed(func() { n.providers(key, 1) }), 2*time.Second)
 	})
 }
+
+func TestDoubtCostsAResolveDialsButNoRequests(t *testing.T) {
+	inWorld(t, 200, func(t *testing.T, w *world, n *node) {
+		// A spell in which half of the servers are silent has the node doubt them all.
+		w.silence(true, w.servers[100:]...)
+		n.measure(names("spell", 4), func(key string) { n.resolve(key, 16) })
+		w.silence(false, w.servers[100:]...)
+		time.Sleep(time.Hour)
+		_, err := n.GetClosestPeers(t.Context(), key)
+		require.NoError(t, err)
+		time.Sleep(2 * connectionIdle)
+
+		w.plant(key, value(1), w.holders(key))
+		_, before := n.counts()
+		resolve := n.measure([]string{key}, func(key string) { require.EqualValues(t, 1, n.resolve(key, 16)) })
+		_, after := n.counts()
+		require.Greater(t, after-before, replication+3)
+		require.LessOrEqual(t, resolve.requests, replication+1.0)
+	})
+}

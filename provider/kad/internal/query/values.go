@@ -75,6 +75,7 @@ func (rd *read) run(ctx context.Context, quorum int, patient bool) *sender.Searc
 	r := rd.router
 	shape := r.shape([]byte(rd.key))
 	shape.Quorum, shape.Majority, shape.Burst = quorum, r.dht.Replication/2+1, shape.Width
+	shape.Frugal = true
 	if quorum > 0 { // A few more are asked, so that the slowest are not needed.
 		shape.Burst = min(shape.Width, quorum+quorum/4)
 	}

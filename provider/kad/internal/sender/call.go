@@ -35,6 +35,8 @@ type call struct {
 	// sampled is set once the dial has counted towards the share that is late.
 	sampled          bool
 	abandoned, ended bool
+	// A spare call only dials, and is then retracted.
+	spare, retracted bool
 	// cut is the failure of a call that was overdue when its search had ended.
 	cut error
 
@@ -136,9 +138,10 @@ func (c *call) attempt(ctx context.Context, patience time.Duration) (reply Reply
 	if c.background {
 		request.Timeout = sender.pace.replyDeadline(c.server, sender.config.SendTimeout)
 	}
-	abandoned := c.abandoned
+	abandoned := c.abandoned || c.spare && c.dialed
 	if abandoned {
 		// That it can be dialed is all that is left to learn.
+		c.retracted = true
 		c.cancel()
 		sender.noteAlive(c.server, conn.Addr())
 	}

@@ -72,8 +72,9 @@ type Search struct {
 	changed signal.Flag
 
 	// Sender.mu guards the rest.
-	calls map[peer.ID]*call
-	ended []*call
+	calls  map[peer.ID]*call
+	ended  []*call
+	spared map[peer.ID]bool
 	// silent calls are held against their servers once any server has answered.
 	// Until then the fault may be this node's.
 	silent  []*call
@@ -101,7 +102,7 @@ func (c *Sender) NewSearch(life context.Context, query Query) (*Search, error) {
 	}
 	return &Search{
 		Lookup: lookup.New(shape, start), sender: c, query: query, life: life, began: now(),
-		changed: signal.NewFlag(), calls: map[peer.ID]*call{},
+		changed: signal.NewFlag(), calls: map[peer.ID]*call{}, spared: map[peer.ID]bool{},
 	}, nil
 }
 
@@ -193,6 +194,10 @@ func (s *Search) advance() (done bool) {
 	for _, server := range ask {
 		s.start(server)
 	}
+	for id, call := range s.calls {
+		// A server that drops each connection must not be dialed for ever.
+		call.spare = s.Lookup.Spare(id) && !s.spared[id]
+	}
 	return done
 }
 
@@ -209,10 +214,14 @@ func (s *Search) collect(take Take) {
 		vote := call.err == nil && take(id, call.reply)
 		c.mu.Lock()
 		delete(s.calls, id)
-		if call.err != nil {
+		switch {
+		case call.retracted:
+			s.Lookup.Retract(id)
+			s.spared[id] = true
+		case call.err != nil:
 			s.Lookup.Failed(id)
 			s.lastErr, s.starved = call.err, s.starved || errors.Is(call.err, ErrShortage)
-		} else {
+		default:
 			s.Lookup.Answered(id, call.closer, vote)
 			s.heard = true
 		}
