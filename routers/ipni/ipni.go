@@ -85,7 +85,7 @@ func (p *publisher) counters() map[string]int64 {
 	return map[string]int64{
 		"announcements_accepted": accepted,
 		"announcements_failed":   failed,
-		"indexers_failing":       int64(p.failingIndexers()),
+		"indexers_failing":       int64(len(p.refusals())),
 		"block_requests":         p.server.requests.Load(),
 		"blocks_unfetched":       int64(ads + chunks),
 		"head_unfetched":         unfetched,

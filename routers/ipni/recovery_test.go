@@ -2,6 +2,9 @@ package ipni
 
 import (
 	"context"
+	"encoding/base64"
+	"net/http"
+	"net/http/httptest"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -15,6 +18,7 @@ import (
 
 	"herald/internal/testkit/testindexer"
 	"herald/provider"
+	"herald/routers/ipni/internal/chain"
 )
 
 // deadAddr is a port that nothing can listen on.
@@ -84,6 +88,42 @@ func TestAdvertisementsWithoutTheirEntriesAreNoReceipt(t *testing.T) {
 			await(t, x, lists(100))
 		})
 	}
+}
+
+func TestAFetchThatACrashLeftUnrecordedIsNotAwaitedForEver(t *testing.T) {
+	x, view := testindexer.New(t), viewOf(keys(0, 100))
+	cfg := testSettings(t, x.URL+"/announce")
+	p, err := openPublisher(t.Context(), cfg)
+	require.NoError(t, err)
+	syncUntilConfirmed(t, p, view)
+	await(t, x, lists(100))
+	require.NoError(t, p.close())
+	mark := storePrefix.ChildString(cfg.host.ID().String() + "/u/" + base64.RawURLEncoding.EncodeToString(p.chain.Head().Hash()))
+	require.NoError(t, cfg.datastore.Put(t.Context(), mark, []byte(chain.Advertisement)))
+
+	cfg.retry = soon
+	run(t, cfg, view)
+	await(t, x, func(r testindexer.Report) bool { return r.Keys == 100 && r.Entries > 100 })
+}
+
+func TestAFetchDoesNotCountForAnIndexerThatHasRefusedSince(t *testing.T) {
+	var refusing atomic.Bool
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		if refusing.Swap(true) {
+			w.WriteHeader(http.StatusServiceUnavailable)
+		}
+	}))
+	defer server.Close()
+	cfg := testSettings(t, server.URL+"/announce")
+	cfg.flushInterval = time.Hour
+	p, synced := open(t, cfg), make(chan error, 1)
+	go func() { synced <- p.Sync(t.Context(), viewOf(keys(0, 10))) }()
+	require.Eventually(t, func() bool { return refusing.Load() && !p.syncing.Load() }, patience, poll)
+
+	require.NoError(t, p.chain.Renew(t.Context(), p.chain.Head()))
+	require.Eventually(t, func() bool { return len(p.refusals()) == 1 }, patience, poll)
+	require.NoError(t, testindexer.New(t).Sync(t.Context(), *host.InfoFromHost(cfg.host)))
+	require.ErrorContains(t, <-synced, "503")
 }
 
 func TestKeylessAdvertisementsKeepTheNodeListed(t *testing.T) {

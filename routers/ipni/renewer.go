@@ -12,7 +12,7 @@ import (
 )
 
 // stallsToRelist is how many heads in a row an indexer may fetch without asking
-// for the entries that the node waits to send.
+// for the other blocks that the node waits to send.
 const stallsToRelist = 3
 
 // renewer decides when the chain needs a new head although no key has changed.
@@ -108,13 +108,13 @@ func (r *renewer) renewalDue(progress progress, now time.Time) bool {
 		return now.Sub(r.headAt) >= r.keepAlive
 	}
 	pause := min(r.retry.Pause(r.retries+1), r.keepAlive)
-	if now.Sub(latest(r.headAt, progress.fetchedAt)) < pause || r.failingIndexers() == len(r.indexers) {
+	if now.Sub(latest(r.headAt, progress.fetchedAt)) < pause || len(r.refusals()) == len(r.indexers) {
 		return false
 	}
-	if r.retries++; progress.ads > 0 {
-		r.stalls = 0
-	} else {
+	if r.retries++; r.chain.HeadFetched() {
 		r.stalls++
+	} else {
+		r.stalls = 0
 	}
 	return true
 }
@@ -132,7 +132,7 @@ func (r *renewer) relistIfLost(ctx context.Context, progress progress, now time.
 	case !progress.rereadAt.IsZero() && now.Sub(progress.rereadAt) >= r.retry.First:
 		lost, cause = r.lostContexts, "an indexer has forgotten the node, or the repo was restored from a backup"
 	case r.stalls >= stallsToRelist && now.Sub(r.progressAt) >= r.retry.Pause(stallsToRelist):
-		cause = "an indexer fetches advertisements but not their entries"
+		cause = "an indexer fetches each new head, but not all that it leads to"
 	default:
 		return nil
 	}

@@ -20,8 +20,11 @@ func (p *publisher) Sync(ctx context.Context, view provider.View) error {
 		if err := p.publish(ctx, view); err != nil {
 			return err
 		}
-		if complete, err := p.awaitFetch(ctx); complete || err != nil {
+		if complete, err := p.awaitFetch(ctx); err != nil {
 			return err
+		} else if complete {
+			// The fetch may be of a later head, which only some indexers have accepted.
+			return errors.Join(p.refusals()...)
 		}
 	}
 }
@@ -101,11 +104,12 @@ func (p *publisher) announcement(ctx context.Context, x *indexer) (announcement,
 	return announcement{head, addrs}, nil
 }
 
-func (p *publisher) failingIndexers() (n int) {
+// refusals are the failures of the indexers that did not accept their last announcement.
+func (p *publisher) refusals() (failures []error) {
 	for _, x := range p.indexers {
-		if x.lastFailure() != nil {
-			n++
+		if err := x.lastFailure(); err != nil {
+			failures = append(failures, err)
 		}
 	}
-	return n
+	return failures
 }

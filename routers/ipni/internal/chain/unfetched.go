@@ -2,6 +2,7 @@ package chain
 
 import (
 	"context"
+	"maps"
 	"sync"
 
 	"github.com/ipfs/go-datastore"
@@ -74,6 +75,20 @@ func (c *Chain) Unfetched() (ads, chunks int) {
 	c.unfetched.mu.Lock()
 	defer c.unfetched.mu.Unlock()
 	return len(c.unfetched.ads), len(c.unfetched.chunks)
+}
+
+// HeadFetched reports whether anyone has fetched the head.
+func (c *Chain) HeadFetched() bool { return !c.unfetched.has(blockName(c.Head())) }
+
+// excuseAds stops waiting for the present advertisements. An indexer never asks
+// again for one that it has, and a crash may have lost the note of that fetch.
+func (c *Chain) excuseAds(ctx context.Context) error {
+	c.commitMu.Lock()
+	defer c.commitMu.Unlock()
+	c.unfetched.mu.Lock()
+	chunks := maps.Clone(c.unfetched.chunks)
+	c.unfetched.mu.Unlock()
+	return c.unfetched.retain(ctx, c.ds, chunks)
 }
 
 // MarkFetched notes that all of a block was sent.

@@ -35,6 +35,10 @@ type relisting struct{ lost uint64 }
 // withdraws the old contexts and the next lost ones, which indexers have if the
 // repo was restored from a backup.
 func (c *Chain) Relist(ctx context.Context, view provider.View, lost uint64) error {
+	// What follows them is awaited instead, and indexers read the chain in order.
+	if err := c.excuseAds(ctx); err != nil {
+		return err
+	}
 	if !c.config.AddOnly {
 		return c.update(ctx, view, &relisting{lost})
 	}
