@@ -46,8 +46,8 @@ func TestGroupsFindProviders(t *testing.T) {
 			a: has(second), b: has(second, "p"), found: []peer.ID{"p"}, took: 7 * second},
 		"a mandatory failure loses no result": {top: group("top", "parallel", "", "a", "b"),
 			a: fails(0), b: has(second, "p"), found: []peer.ID{"p"}, took: second, failure: `router "a": broken`},
-		"a mandatory failure ends a sequence": {top: group("top", "sequential", "", "a", "b"),
-			a: fails(0), b: has(second, "p"), failure: `router "a": broken`},
+		"a sequence goes on after a mandatory failure": {top: group("top", "sequential", "", "a", "b"),
+			a: fails(0), b: has(second, "p"), found: []peer.ID{"p"}, took: second, failure: `router "a": broken`},
 		"IgnoreErrors covers a Timeout": {top: group("top", "sequential", "", "a"+optional+`, "Timeout": "3s"`, "b"),
 			a: has(time.Hour, "q"), b: has(second, "p"), found: []peer.ID{"p"}, took: 4 * second},
 		"a Timeout without results is a failure": {top: group("top", "parallel", "", `a "Timeout": "3s"`, "b"),
@@ -113,6 +113,19 @@ func TestNewestRecordWinsWithinTheWait(t *testing.T) {
 			assert.Zero(t, statOf(tree, "late", configschema.GetIPNS).Errors, "being called off is no error")
 		})
 	}
+}
+
+func TestAMandatoryFailureEndsASequenceOnlyWhereItDoesOnStock(t *testing.T) {
+	name := newName(t)
+	record := name.version(1)
+	tree := build(t, group("top", "sequential", "", "a", "b"), fakes{"a": fails(0), "b": {providers: []peer.ID{"p"}, value: record}})
+	_, err := tree.FindPeer(t.Context(), "p")
+	require.ErrorIs(t, err, errBroken)
+	_, err = tree.GetValue(t.Context(), name.key)
+	require.ErrorIs(t, err, errBroken)
+	values, err := tree.SearchValue(t.Context(), name.key)
+	require.NoError(t, err)
+	assert.Equal(t, record, <-values)
 }
 
 func TestAnAnswerSparesDelayedRouters(t *testing.T) {

@@ -27,12 +27,20 @@ test_expect_success "parallel: each provider once, and the newest record though 
 	test "$(ipfs name resolve --nocache "$source")" = "/ipfs/$newer" && behave two
 '
 
-test_expect_success "the failure of a mandatory router reaches each command, after what was found" '
-	behave one status=500 &&
-	fails_with "router \"one\": HTTP 500" ipfs routing findprovs "$root" && test "$(cat out)" = "$source" &&
-	fails_with "router \"one\": HTTP 500" ipfs name resolve --nocache "$source" && grep "$newer" out &&
+test_expect_success "a look-up that gets its answer succeeds although a mandatory router fails" '
+	behave one status=500 && finds_source &&
+	ipfs name resolve --nocache "$source" >out && grep "$newer" out &&
+	ipfs name resolve --nocache --stream "$source" >out && grep "$newer" out &&
+	ipfs routing get "/ipns/$source" >record && ipfs name inspect <record | grep "$newer" &&
+	ipfs name get "$source" >record && ipfs name inspect <record | grep "$newer"
+'
+
+test_expect_success "a look-up with no answer fails and names that router, and so does a publish" '
+	fails_with "router \"one\": HTTP 500" ipfs routing findprovs "$(echo nowhere | ipfs add -Q --only-hash)" &&
 	fails_with "router \"one\": HTTP 500" ipfs name resolve --nocache "$(peer_id)" &&
-	fails_with "router \"one\": HTTP 500" ipfs routing get "/ipns/$source" &&
+	fails_with "router \"one\": HTTP 500" ipfs name resolve --nocache --stream "$(peer_id)" &&
+	fails_with "router \"one\": HTTP 500" ipfs routing get "/ipns/$(peer_id)" &&
+	fails_with "router \"one\": HTTP 500" ipfs name get "$(peer_id)" &&
 	fails_with "router \"one\": HTTP 500" ipfs routing findpeer "$(ipfs key gen --ipns-base b58mh stranger)" &&
 	fails_with "router \"one\": HTTP 500" ipfs name publish --resolve=false "$root"
 '

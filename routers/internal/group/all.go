@@ -18,8 +18,8 @@ func Parallel(config Config) *All {
 	return g
 }
 
-// Sequential returns a group that asks its members in order, and stops at the
-// failure of one without IgnoreErrors.
+// Sequential returns a group that asks its members in order. The failure of one
+// without IgnoreErrors stops it, except in a search for providers or records.
 func Sequential(config Config) *All {
 	g := &All{group{Config: config}}
 	g.Routing, g.strategy = finder.Over(g), g.inOrder
@@ -76,7 +76,7 @@ func (g *All) inOrder(ctx context.Context, c call, members []*Member) (v verdict
 			break // a bound that ends a look-up with results fails nobody who was not asked
 		}
 		v.add(m, c.on(ctx, m))
-		if len(v.failures) > 0 || bounded && v.answered && wait == 0 {
+		if len(v.failures) > 0 && (!c.streams || ctx.Err() != nil) || bounded && v.answered && wait == 0 {
 			break
 		}
 		if bounded && v.answered && !hadAnswer {

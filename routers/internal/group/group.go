@@ -49,7 +49,10 @@ type Config struct {
 // call is one routing call, ready to be made on any member.
 type call struct {
 	method configschema.Method
-	ask    func(context.Context, routing.Routing) (answered bool, err error)
+	// streams is set for the look-ups whose results Kubo takes from a channel. Stock
+	// sees no failure in those, so a sequence goes on after one.
+	streams bool
+	ask     func(context.Context, routing.Routing) (answered bool, err error)
 }
 
 func (c call) writes() bool {
@@ -147,9 +150,9 @@ func (g *group) run(ctx context.Context, c call) error {
 }
 
 // read runs a look-up, passing on the results of all members one at a time.
-func read[T any](ctx context.Context, g *group, method configschema.Method, found func(T), ask func(context.Context, finder.Finder, func(T)) error) error {
+func read[T any](ctx context.Context, g *group, c call, found func(T), ask func(context.Context, finder.Finder, func(T)) error) error {
 	var mu sync.Mutex
-	return g.run(ctx, call{method, func(ctx context.Context, router routing.Routing) (answered bool, err error) {
+	c.ask = func(ctx context.Context, router routing.Routing) (answered bool, err error) {
 		err = ask(ctx, finder.Of(router), func(result T) {
 			answered = true
 			mu.Lock()
@@ -157,36 +160,37 @@ func read[T any](ctx context.Context, g *group, method configschema.Method, foun
 			found(result)
 		})
 		return answered, err
-	}})
+	}
+	return g.run(ctx, c)
 }
 
 func (g *group) Providers(ctx context.Context, key cid.Cid, count int, found func(peer.AddrInfo)) error {
-	return read(ctx, g, configschema.FindProviders, found, func(ctx context.Context, s finder.Finder, found func(peer.AddrInfo)) error {
+	return read(ctx, g, call{method: configschema.FindProviders, streams: true}, found, func(ctx context.Context, s finder.Finder, found func(peer.AddrInfo)) error {
 		return s.Providers(ctx, key, count, found)
 	})
 }
 
 func (g *group) Peer(ctx context.Context, id peer.ID, found func(peer.AddrInfo)) error {
-	return read(ctx, g, configschema.FindPeers, found, func(ctx context.Context, s finder.Finder, found func(peer.AddrInfo)) error {
+	return read(ctx, g, call{method: configschema.FindPeers}, found, func(ctx context.Context, s finder.Finder, found func(peer.AddrInfo)) error {
 		return s.Peer(ctx, id, found)
 	})
 }
 
 func (g *group) Values(ctx context.Context, query finder.Query, found func([]byte)) error {
-	return read(ctx, g, configschema.GetIPNS, found, func(ctx context.Context, s finder.Finder, found func([]byte)) error {
+	return read(ctx, g, call{method: configschema.GetIPNS, streams: query.Search}, found, func(ctx context.Context, s finder.Finder, found func([]byte)) error {
 		return s.Values(ctx, query, found)
 	})
 }
 
 func (g *group) PutValue(ctx context.Context, key string, value []byte, options ...routing.Option) error {
-	return g.run(ctx, call{configschema.PutIPNS, func(ctx context.Context, router routing.Routing) (bool, error) {
+	return g.run(ctx, call{method: configschema.PutIPNS, ask: func(ctx context.Context, router routing.Routing) (bool, error) {
 		err := router.PutValue(ctx, key, value, options...)
 		return err == nil, err
 	}})
 }
 
 func (g *group) Provide(ctx context.Context, key cid.Cid, announce bool) error {
-	return g.run(ctx, call{configschema.Provide, func(ctx context.Context, router routing.Routing) (bool, error) {
+	return g.run(ctx, call{method: configschema.Provide, ask: func(ctx context.Context, router routing.Routing) (bool, error) {
 		err := router.Provide(ctx, key, announce)
 		return err == nil, err
 	}})

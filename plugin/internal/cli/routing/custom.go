@@ -4,11 +4,14 @@ package routing
 
 import (
 	"errors"
+	"strings"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
+	logging "github.com/ipfs/go-log/v2"
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core"
 	routinghelpers "github.com/libp2p/go-libp2p-routing-helpers"
+	"github.com/libp2p/go-libp2p/core/routing"
 
 	"herald/configschema"
 	"herald/plugin/internal/cli/middleware"
@@ -17,30 +20,39 @@ import (
 	"herald/routers"
 )
 
-// FailWithRouters lets a look-up print what it found, and then fail if a
-// mandatory router did.
+var log = logging.Logger("herald/routers")
+
+// FailWithRouters fails a look-up that has no answer if a mandatory router failed.
+// One that has an answer succeeds, as on stock.
 func FailWithRouters(c middleware.Call, _ *routers.Tree) error {
 	req := *c.Req
 	var failure func() error
 	req.Context, failure = routers.WatchFailures(req.Context)
-	c.Req, c.Res = &req, openEmitter{c.Res, failure}
+	reply := &answerWatcher{ResponseEmitter: c.Res}
+	c.Req, c.Res = &req, reply
 	if err := c.Next(); err != nil {
 		return err
 	}
-	return failure()
-}
-
-// openEmitter keeps a reply open after its only value, if an error is to follow.
-type openEmitter struct {
-	cmds.ResponseEmitter
-	failure func() error
-}
-
-func (e openEmitter) Emit(value any) error {
-	if single, last := value.(cmds.Single); last && e.failure() != nil {
-		value = single.Value
+	err := failure()
+	if err != nil && reply.answered {
+		log.Warnf("%s got its answer, although %v", strings.Join(req.Path, " "), err)
+		return nil
 	}
-	return e.ResponseEmitter.Emit(value)
+	return err
+}
+
+// answerWatcher tells a look-up's answer from the events that show its progress.
+type answerWatcher struct {
+	cmds.ResponseEmitter
+	answered bool
+}
+
+func (w *answerWatcher) Emit(value any) error {
+	event, isEvent := value.(*routing.QueryEvent)
+	if !isEvent || event.Type == routing.Provider || event.Type == routing.FinalPeer || event.Type == routing.Value {
+		w.answered = true
+	}
+	return w.ResponseEmitter.Emit(value)
 }
 
 // RootsThroughTree makes the legacy provider's roots follow the provide method,
