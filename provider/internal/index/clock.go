@@ -16,6 +16,9 @@ const (
 	// unknownDowntime is assumed when the clock was set back between two runs. It
 	// is the longest that records usually last.
 	unknownDowntime = 48 * time.Hour
+	// longestSuspend outlasts any record. The rest of a longer jump pays the offset
+	// back, which would otherwise overflow on a machine that always boots in 1970.
+	longestSuspend = 30 * 24 * time.Hour
 )
 
 var clockKey = datastore.RawKey("/clock")
@@ -37,8 +40,13 @@ func (c *Clock) Now() time.Time {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	wall, monotonic := c.wall().Round(0), time.Now()
-	if jump := wall.Sub(c.last) - monotonic.Sub(c.monotonic); jump < -clockSlack && !c.last.IsZero() {
+	switch jump := wall.Sub(c.last) - monotonic.Sub(c.monotonic); {
+	case c.last.IsZero():
+	case jump < -clockSlack:
 		c.offset -= jump
+		c.jumped()
+	case jump > longestSuspend && c.offset > 0:
+		c.offset -= min(c.offset, jump-longestSuspend)
 		c.jumped()
 	}
 	c.last, c.monotonic = wall, monotonic

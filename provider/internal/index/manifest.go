@@ -29,6 +29,8 @@ type manifest struct {
 	Rebuilding bool
 	// New is set if there was no index before, so that any walk fills it well enough.
 	New bool `json:",omitzero"`
+	// Unchecked is set until a whole walk has checked the keys of an unknown strategy.
+	Unchecked bool `json:",omitzero"`
 	// Adopted is when keys were last adopted.
 	Adopted time.Time `json:",omitzero"`
 	// Transient, if set, is the sequence number from which kept keys expire.

@@ -35,6 +35,7 @@ var ErrTooManyViews = errors.New("at most 63 destinations can have keys of their
 // changed. The view of an absent destination follows the default strategy.
 func (x *Index) openViews(ctx context.Context, options Options, journaled bool) error {
 	views := slices.Clone(x.manifest.Views)
+	x.strategyUnknown = x.manifest.Unchecked
 	if len(views) == 0 {
 		views = []view{{Strategy: options.Strategies[0]}}
 		x.strategyUnknown = options.Strategies[0] != "" && (journaled || len(x.runs) > 0)
@@ -60,7 +61,7 @@ func (x *Index) openViews(ctx context.Context, options Options, journaled bool) 
 		}
 	}
 	next := x.manifest
-	next.Views = views
+	next.Views, next.Unchecked = views, x.strategyUnknown
 	if !options.Transient {
 		next.Transient = 0
 	} else if next.Transient == 0 {

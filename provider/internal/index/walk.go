@@ -230,7 +230,8 @@ func (w *Walk) Finish(ctx context.Context, ending Ending) error {
 		for i := range next.Views {
 			next.Views[i].Changed = false
 		}
-		if next.Rebuilding == x.manifest.Rebuilding && slices.Equal(next.Views, x.manifest.Views) {
+		next.Unchecked = next.Unchecked && !ending.Whole
+		if next.Rebuilding == x.manifest.Rebuilding && next.Unchecked == x.manifest.Unchecked && slices.Equal(next.Views, x.manifest.Views) {
 			return nil
 		}
 		return x.commit(ctx, next, x.runs, nil, nil)

@@ -45,6 +45,9 @@ func (j *job) run(ctx context.Context) {
 		// A crash must not bring back a key that the mirror has withdrawn.
 		if err = j.runner.index.SyncIndex(ctx); err == nil {
 			err = j.send(ctx, nil)
+		} else if ctx.Err() == nil {
+			failure := scheduler.Result{Failure: "syncing the key index: " + err.Error(), General: true}
+			j.runner.Tell(func(now time.Time, core *scheduler.Scheduler) { core.Failed(now, j.Job, failure) })
 		}
 	}
 	r := j.runner

@@ -154,7 +154,7 @@ func (s *Scheduler) settleEmptyRegions(now time.Time) {
 
 // SweepAll is the event of a request for a full pass.
 func (s *Scheduler) SweepAll() {
-	s.connectivity.pausedUntil, s.mirror.current = time.Time{}, false
+	s.connectivity.pausedUntil, s.mirror.notBefore, s.mirror.current = time.Time{}, time.Time{}, false
 	for i := range keyspace.Regions {
 		s.work[Sweep][i].forced, s.work[Retry][i].retryAt = !s.config.Mirror, time.Time{}
 	}

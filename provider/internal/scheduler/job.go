@@ -68,6 +68,8 @@ type Job struct {
 	// whole sweeps send the keys that were to go out once, too.
 	whole, forced bool
 	catchUp       bool
+	// demanded is set for keys that a caller waits for.
+	demanded bool
 	// addrs are what its records carry. It straddles a change of them.
 	addrs     progress.Addrs
 	straddles bool

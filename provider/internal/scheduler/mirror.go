@@ -17,9 +17,11 @@ type mirror struct {
 
 // mustAwaitRebuild is true while a mirror would take the keys that a new index
 // still lacks for removed. One with nothing to lose waits only for the first walk.
+// So does one whose index is discarded at each start, or one unreadable pin would
+// keep all keys from it for good.
 func (s *Scheduler) mustAwaitRebuild() bool {
 	walk := s.seen.Walk
-	return walk.Rebuilding && (walk.First || walk.Discarded || s.anyDelivered())
+	return walk.Rebuilding && (walk.First || !walk.Discarded && s.anyDelivered())
 }
 
 func (s *Scheduler) planSync(now time.Time, actions *Actions) {
@@ -57,8 +59,12 @@ func (s *Scheduler) confirmSync(now time.Time, j *Job, through uint64) {
 			s.progress.Regions[region].Adopted = 0
 		}
 	}
-	// A mirror lists all its keys under one set of addresses.
+	// A mirror lists all its keys, cleared ones too, under one set of addresses.
 	for i := range keyspace.Regions {
+		if s.progress.Regions[i].SkippedThrough != 0 {
+			r := s.editRegion(i)
+			r.SkippedAfter, r.SkippedThrough = 0, 0
+		}
 		if r := &s.progress.Regions[i]; r.LaterAddrs != "" || r.Addrs != j.addrs && r.Addrs != progress.AddrsUnknown && (r.Delivered > 0 || r.Addrs != "") {
 			noteSweepAddrs(s.editRegion(i), j.addrs, r.Delivered)
 		}

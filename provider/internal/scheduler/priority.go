@@ -82,7 +82,7 @@ func (s *Scheduler) Prioritize(now time.Time, keys []keyspace.Key) {
 // for the outcome. It has no lane, and a failure ends it.
 func (s *Scheduler) Demand(now time.Time, keys []keyspace.Key) *Job {
 	j := s.start(now, &Job{Kind: Priority, Keys: keys, Size: int64(len(keys))})
-	j.isolate = false
+	j.isolate, j.demanded = false, true
 	return j
 }
 
@@ -96,7 +96,7 @@ func (s *Scheduler) planPriority(now time.Time, actions *Actions) {
 		keys = Distinct(slices.Clone(keys))
 		actions.Start = append(actions.Start, s.start(now, &Job{Kind: Priority, Keys: keys, Size: int64(len(keys)), catchUp: catchUp}))
 	}
-	lanes := s.running(func(j *Job) bool { return j.Kind == Priority && !j.catchUp })
+	lanes := s.running(func(j *Job) bool { return j.Kind == Priority && !j.catchUp && !j.demanded })
 	for ; len(q.waiting) > 0 && lanes < priorityLanes; lanes++ {
 		rest := max(0, len(q.waiting)-priorityBatch) // the newest go first
 		start(q.waiting[rest:], false)

@@ -63,7 +63,10 @@ func (s *Scheduler) Confirmed(now time.Time, j *Job, keys []keyspace.Key, result
 // Failed is the event of a delivery that was not taken. If again is set, the job
 // offers it again after the pause. Otherwise the job ends.
 func (s *Scheduler) Failed(now time.Time, j *Job, result Result) (pause time.Duration, again bool) {
-	s.noteFailure(now, result)
+	// A demand sends no control, so its failure may be about its keys alone.
+	if !j.demanded || result.General || s.config.Network {
+		s.noteFailure(now, result)
+	}
 	s.noteStraggler(j)
 	j.attempts++
 	pause = pauseAfter(j.attempts, result)
@@ -77,7 +80,7 @@ func (s *Scheduler) Finished(now time.Time, j *Job, through uint64, complete boo
 	if int(j.Kind) < rows {
 		s.releaseRegions(now, j, complete)
 	}
-	if j.Kind == Priority && !complete {
+	if j.Kind == Priority && !complete && !j.demanded {
 		s.priority.waiting = nil // they are in the queue too
 	}
 	s.mirror.current = s.mirror.current && complete

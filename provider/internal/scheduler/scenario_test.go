@@ -95,6 +95,10 @@ func (s *scenario) play(t *testing.T, d *datadriven.TestData) string {
 		s.change(d.Cmd, words)
 	case "prioritize":
 		s.core.Prioritize(s.now, []keyspace.Key{key(words[0])})
+	case "demand":
+		j := s.core.Demand(s.now, []keyspace.Key{key(words[0])})
+		s.core.Failed(s.now, j, scheduler.Result{Failure: "451"})
+		s.core.Finished(s.now, j, 0, false)
 	case "observe":
 		s.seen.Unready, s.seen.Walk.Hold, s.seen.Gather = values["unready"], values["hold"] == "true", duration("gather")
 		if addrs, given := values["addrs"]; given {
