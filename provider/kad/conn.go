@@ -42,6 +42,8 @@ type conn struct {
 	lastUsed time.Time
 	// introduced names the addresses of this node that the server has been given.
 	introduced string
+	// retrying is set while a request that was reset goes out for the second time.
+	retrying bool
 }
 
 // window is a request as it goes on the wire.
@@ -72,7 +74,7 @@ func (c *conn) Exchange(ctx context.Context, request sender.Request) (sender.Rep
 	if err != nil {
 		return sender.Reply{}, err
 	}
-	if err := dialer.upload.wait(ctx, len(w.frames), c.urgent); err != nil {
+	if err := c.awaitUpload(ctx, len(w.frames), request.OnThrottle); err != nil {
 		return sender.Reply{}, err
 	}
 
@@ -100,6 +102,14 @@ func (c *conn) Exchange(ctx context.Context, request sender.Request) (sender.Rep
 	return reply, nil
 }
 
+func (c *conn) awaitUpload(ctx context.Context, size int, onThrottle func(waiting bool)) error {
+	if onThrottle != nil {
+		onThrottle(true)
+		defer onThrottle(false)
+	}
+	return c.network.config.Dialer.upload.wait(ctx, size, c.urgent)
+}
+
 // diagnose tells a server that turns down one message from one that has failed.
 // For a window of provider records, the session does that.
 func (c *conn) diagnose(ctx context.Context, request sender.Request, w window, err error) (sender.Reply, error) {
@@ -115,6 +125,10 @@ func (c *conn) diagnose(ctx context.Context, request sender.Request, w window, e
 			reply.Traits.Pings = peermap.No
 		}
 		return reply, err
+	case w.refusable && !c.retrying: // One reset may be chance, as at the server's stream limit.
+		c.retrying = true
+		defer func() { c.retrying = false }()
+		return c.Exchange(ctx, request)
 	case w.refusable:
 		reply, err := c.Exchange(ctx, sender.Request{Find: request.Find, Timeout: request.Timeout})
 		reply.Taken, reply.Absent = w.taken, true

@@ -26,6 +26,7 @@ import (
 	"github.com/multiformats/go-multiaddr"
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/testkit/longtest"
 	"herald/internal/testkit/testswarm"
 )
 
@@ -109,6 +110,7 @@ func TestATrimSparesSessionsAndALocalCloseBlamesNobody(t *testing.T) {
 }
 
 func TestEveryKeyGoesOutUnderTheResourceManagersLimits(t *testing.T) {
+	longtest.Mark(t)
 	for name, c := range map[string]struct {
 		limits rcmgr.PartialLimitConfig
 		perIP  int

@@ -47,7 +47,7 @@ type Dialer struct {
 	upload       *throttle
 	inFlight     inFlight
 	windowBytes  int
-	firstStreams firstStreams
+	firstStreams *firstStreams
 	sessionTime  atomic.Int64 // in milliseconds
 }
 
@@ -55,12 +55,13 @@ type Dialer struct {
 // after each failed dial.
 func NewDialer(h host.Host, limits Limits) *Dialer {
 	d := &Dialer{
-		host:        h,
-		poolHost:    &poolHost{Host: h},
-		budget:      pool.Config{Connections: limits.MaxConnections, DialsPerSecond: limits.MaxDialsPerSecond},
-		upload:      newThrottle(float64(limits.MaxUploadBytesPerSecond)),
-		inFlight:    newInFlight(limits.MaxConnections),
-		windowBytes: windowBytes,
+		host:         h,
+		poolHost:     &poolHost{Host: h},
+		budget:       pool.Config{Connections: limits.MaxConnections, DialsPerSecond: limits.MaxDialsPerSecond},
+		upload:       newThrottle(float64(limits.MaxUploadBytesPerSecond)),
+		inFlight:     newInFlight(limits.MaxConnections),
+		windowBytes:  windowBytes,
+		firstStreams: &firstStreams{},
 	}
 	if manager, ok := h.ConnManager().(interface{ GetInfo() connmgr.CMInfo }); ok && limits.MaxConnections > 0 {
 		highWater := min(manager.GetInfo().HighWater, math.MaxInt/highWaterFactor)

@@ -8,10 +8,12 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/testkit/longtest"
 	"herald/internal/testkit/testswarm"
 )
 
 func TestKeysReachTheClosestServers(t *testing.T) {
+	longtest.Mark(t)
 	for _, config := range []testswarm.Config{
 		{Servers: 1}, {Servers: 2}, {Servers: 19}, {Servers: 21}, {Servers: 150}, {Servers: 60, Prefix: "01101001"},
 	} {

@@ -105,7 +105,7 @@ func (r *router) considerConnected(id peer.ID) bool {
 }
 
 // guardedHost is the host as kad-dht sees it. kad-dht applies its query filter
-// only to hearsay, and its table filter not to servers that answer a look-up, so
+// only to closer peers, and its table filter not to servers that answer a look-up, so
 // the lists are enforced here, where nothing goes round them.
 type guardedHost struct {
 	host.Host

@@ -20,8 +20,8 @@ import (
 
 var log = logging.Logger("herald/lookup")
 
-// lanGrace is how long the LAN may still answer once the WAN has given a value. A
-// peer that has left the LAN would otherwise hold up every resolve.
+// lanGrace is how long the LAN may still answer once the WAN has an answer. A
+// peer that has left the LAN would otherwise hold up every look-up.
 const lanGrace = time.Second
 
 // Dual asks the WAN and the LAN as kad-dht's dual DHT does: both for a look-up,
@@ -87,8 +87,10 @@ func (d *Dual) FindPeer(parent context.Context, id peer.ID) (found peer.AddrInfo
 		defer mu.Unlock()
 		switch {
 		case failure == nil:
-			found, err = info, nil
-			cancel()
+			// A connection ends both halves. Without one, the addresses may be stale.
+			if found, err = info, nil; half == d.wan {
+				time.AfterFunc(lanGrace, cancel)
+			}
 		case err == nil || errors.Is(failure, kbucket.ErrLookupFailure):
 		case errors.Is(failure, kad.ErrNoAnswer):
 			err = routing.ErrNotFound

@@ -41,6 +41,14 @@ func (p *Pool) expired(now time.Time) (unwanted []*server) {
 			unwanted = append(unwanted, s)
 		}
 	}
+	for _, s := range unwanted {
+		p.beginClose(s)
+	}
+	return append(unwanted, p.returned()...)
+}
+
+// returned begins to close the connections that the routing table has let go.
+func (p *Pool) returned() (unwanted []*server) {
 	for id := range p.lent {
 		if p.servers[id] != nil {
 			continue

@@ -172,7 +172,13 @@ func (p *Pool) leave(s *server) {
 	}
 	p.host.Protect(s.id, false)
 	s.idleSince = time.Now()
-	p.review(s)
+	lent := len(p.lent)
+	// A server enters a full bucket in another's place.
+	if p.review(s); len(p.lent) > lent {
+		for _, returned := range p.returned() {
+			go p.disconnect(returned)
+		}
+	}
 	p.dispatch()
 }
 

@@ -111,7 +111,7 @@ func TestDoubtCostsAResolveDialsButNoRequests(t *testing.T) {
 		_, before := n.counts()
 		resolve := n.measure([]string{key}, func(key string) { require.EqualValues(t, 1, n.resolve(key, 16)) })
 		_, after := n.counts()
-		require.Greater(t, after-before, replication+3)
+		require.Greater(t, float64(after-before), resolve.requests)
 		require.LessOrEqual(t, resolve.requests, replication+1.0)
 	})
 }

@@ -103,6 +103,9 @@ func (r *Router) putPending(ctx context.Context) error {
 	if _, err := r.dht.Sender.Put(ctx, keys, values); err != nil {
 		return err
 	}
+	if r.dht.Sender.DialsFail() {
+		return errors.New("new connections fail, so the closest servers may lack the values")
+	}
 	for _, key := range keys {
 		r.pending.remove(ctx, string(key.Hash), values[string(key.Hash)])
 	}

@@ -132,7 +132,10 @@ func (r *Router) put(ctx context.Context, key string, value []byte) error {
 		s.Lookup.Quorum, s.Lookup.Patient, s.Lookup.Thorough = 0, true, true
 		s.Refresh()
 		// Fewer answers than there were live servers may mean that this node was cut off.
-		if s.Run(r.life, take, nil) == nil && confirmed+refused >= expected && !s.Starved() {
+		reached := s.Run(r.life, take, nil) == nil && confirmed+refused >= expected && !s.Starved()
+		// The replies to a put name no servers, so closer ones may still be unknown.
+		given, _ := s.Closest()
+		if reached && r.dht.Sender.CompletePut(r.life, key, value, given) == nil && !r.dht.Sender.DialsFail() {
 			r.pending.remove(r.life, key, value)
 		} else {
 			r.pending.due.Raise()

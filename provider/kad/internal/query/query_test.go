@@ -150,8 +150,11 @@ func TestOneIPGroupGetsOnlyItsShare(t *testing.T) {
 		}).sweep()
 		require.NoError(t, n.PutValue(t.Context(), key, value(1)))
 		time.Sleep(time.Minute)
-		holding := func(servers []*server) int {
-			return len(slices.DeleteFunc(slices.Clone(servers), func(s *server) bool { return s.values[key] == nil }))
+		holding := func(servers []*server) (count int) {
+			w.change(func() {
+				count = len(slices.DeleteFunc(slices.Clone(servers), func(s *server) bool { return s.values[key] == nil }))
+			})
+			return count
 		}
 		require.Equal(t, 3, holding(crowd))
 		require.GreaterOrEqual(t, holding(w.servers), replication)

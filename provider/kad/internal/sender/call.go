@@ -30,8 +30,8 @@ type call struct {
 	background bool
 
 	// dialing is since when a dial is under way, this call's own if dialed is set.
-	dialing, sent     time.Time
-	dialed, connected bool
+	began, dialing, sent time.Time
+	dialed, connected    bool
 	// sampled is set once the dial has counted towards the share that is late.
 	sampled          bool
 	abandoned, ended bool
@@ -47,7 +47,7 @@ type call struct {
 
 func (s *Search) start(server *peermap.Server) {
 	ctx, cancel := context.WithCancel(s.life)
-	c := &call{search: s, server: server, cancel: cancel}
+	c := &call{search: s, server: server, cancel: cancel, began: now()}
 	s.calls[server.ID] = c
 	s.running.Go(func() {
 		defer cancel()
@@ -143,18 +143,29 @@ func (c *call) attempt(ctx context.Context, patience time.Duration) (reply Reply
 		// That it can be dialed is all that is left to learn.
 		c.retracted = true
 		c.cancel()
-		sender.noteAlive(c.server, conn.Addr())
+		// The peer that a search is for may be no server at all.
+		if request.Want != WantPeers || request.Find == nil || c.server.Position != request.Find.Position {
+			sender.noteAlive(c.server, conn.Addr())
+		}
 	}
 	sender.mu.Unlock()
 	if abandoned {
 		return Reply{}, "", context.Canceled
 	}
 	c.search.query.Observe(Event{Step: Sending, Server: c.server.ID})
-	sender.mu.Lock()
-	c.sent = now()
-	sender.mu.Unlock()
+	c.noteThrottle(false)
+	request.OnThrottle = c.noteThrottle
 	reply, err = conn.Exchange(ctx, request)
 	return reply, conn.Addr(), err
+}
+
+// noteThrottle keeps a wait for this node's upload limit from making the server late.
+func (c *call) noteThrottle(waiting bool) {
+	c.search.sender.mu.Lock()
+	defer c.search.sender.mu.Unlock()
+	if c.sent = now(); waiting {
+		c.sent = time.Time{}
+	}
 }
 
 func (c *call) open(ctx context.Context, timeout time.Duration) (Conn, error) {

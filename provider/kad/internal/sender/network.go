@@ -83,6 +83,8 @@ type Request struct {
 	// use of them and may try what is unknown.
 	Traits  *peermap.Traits
 	Timeout time.Duration
+	// OnThrottle, unless nil, is told when a wait for the upload limit begins and ends.
+	OnThrottle func(waiting bool)
 }
 
 // Want is what a look-up seeks.

@@ -169,3 +169,10 @@ func (c *Sender) ping(ctx context.Context, contact peermap.Contact) (err error) 
 	c.noteSuccess(false)
 	return nil
 }
+
+// DialsFail reports whether only the servers that are connected can be reached.
+func (c *Sender) DialsFail() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.health.DialsFail()
+}

@@ -190,6 +190,7 @@ func (s *Search) until(ctx context.Context, take Take, done func() bool) error {
 func (s *Search) advance() (done bool) {
 	s.sender.mu.Lock()
 	defer s.sender.mu.Unlock()
+	s.makeRoom()
 	ask, done := s.Lookup.Next(s.status)
 	for _, server := range ask {
 		s.start(server)
@@ -199,6 +200,19 @@ func (s *Search) advance() (done bool) {
 		call.spare = s.Lookup.Spare(id) && !s.spared[id]
 	}
 	return done
+}
+
+// makeRoom gives up overdue dials while other calls wait for a place in the budget.
+func (s *Search) makeRoom() {
+	at, queued := now(), false
+	for _, c := range s.calls {
+		queued = queued || !c.ended && !c.connected && c.dialing.IsZero() && at.Sub(c.began) > minUrgentHedge
+	}
+	for _, c := range s.calls {
+		if queued && !c.connected {
+			c.cutIfOverdue(at)
+		}
+	}
 }
 
 // collect passes the calls that have ended to the look-up. Take may be slow, so

@@ -139,11 +139,28 @@ func (c *Sender) seed(seeds []Seed) {
 // Put stores values under the sorted, distinct keys, and returns how many
 // servers took each.
 func (c *Sender) Put(ctx context.Context, keys []keyspace.Key, values map[string][]byte) ([]int, error) {
+	return c.newPut(keys, values).run(ctx)
+}
+
+// CompletePut is Put for one value that some servers have been given already. It
+// costs nothing unless the map may lack servers that are closer than those.
+func (c *Sender) CompletePut(ctx context.Context, key string, value []byte, given []peer.ID) error {
+	e := c.newPut([]keyspace.Key{keyspace.NewKey([]byte(key))}, map[string][]byte{key: value})
+	c.mu.Lock()
+	for _, id := range given {
+		e.visitOf(c.servers.Find(peermap.Contact{ID: id})).done = peermap.Spans{{From: 0, To: 1}}
+	}
+	c.mu.Unlock()
+	_, err := e.run(ctx)
+	return err
+}
+
+func (c *Sender) newPut(keys []keyspace.Key, values map[string][]byte) *batchSend {
 	e := c.newBatchSend(provider.Batch{Keys: keys, Patience: c.config.SendTimeout}, func(keys []keyspace.Key) Request {
 		return Request{Put: keys[0].Hash, Value: values[string(keys[0].Hash)]}
 	})
 	e.values = true
-	return e.run(ctx)
+	return e
 }
 
 // Get asks the closest live servers of each of the sorted, distinct keys for its
