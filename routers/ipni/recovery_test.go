@@ -156,6 +156,28 @@ func TestAForgottenNodeIsListedAgain(t *testing.T) {
 	passDays(t, x, testindexer.ForgetDays)
 	require.Empty(t, x.Keys())
 
+	t.Run("when the chain is older than the notes on its followers", func(t *testing.T) {
+		cfg := cfg
+		cfg.retry = soon
+		require.NoError(t, closedTracker(t, cfg).ds.Delete(t.Context(), contactsKey))
+		awaitRelisting(t, open(t, cfg), x, view)
+	})
+	passDays(t, x, testindexer.ForgetDays)
+	require.Empty(t, x.Keys())
+
+	t.Run("when the node stops just after that reading", func(t *testing.T) {
+		cfg := cfg
+		cfg.retry.First = time.Hour
+		p, err := openPublisher(t.Context(), cfg)
+		require.NoError(t, err)
+		require.Eventually(t, func() bool { return !p.tracker.progress().rereadAt.IsZero() }, patience, poll)
+		require.NoError(t, p.close())
+		cfg.retry = soon
+		awaitRelisting(t, open(t, cfg), x, view)
+	})
+	passDays(t, x, testindexer.ForgetDays)
+	require.Empty(t, x.Keys())
+
 	t.Run("after RelistAfter", func(t *testing.T) {
 		rewriteContacts(t, cfg, func(c *contacts) { c.FetchedAt = c.FetchedAt.Add(-2 * cfg.relistAfter); c.LostAt = time.Time{} })
 		awaitRelisting(t, open(t, cfg), x, view)
@@ -168,13 +190,18 @@ func TestAForgottenNodeIsListedAgain(t *testing.T) {
 	})
 }
 
-func rewriteContacts(t *testing.T, cfg settings, change func(*contacts)) {
+func closedTracker(t *testing.T, cfg settings) *tracker {
 	cfg.pollPeriod = time.Hour
 	p, err := openPublisher(t.Context(), cfg)
 	require.NoError(t, err)
 	require.NoError(t, p.close())
-	change(&p.tracker.contacts)
-	require.NoError(t, p.tracker.saveLocked(t.Context()))
+	return p.tracker
+}
+
+func rewriteContacts(t *testing.T, cfg settings, change func(*contacts)) {
+	stored := closedTracker(t, cfg)
+	change(&stored.contacts)
+	require.NoError(t, stored.saveLocked(t.Context()))
 }
 
 func TestARestoredBackupIsMendedUnasked(t *testing.T) {

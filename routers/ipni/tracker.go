@@ -29,6 +29,12 @@ type contacts struct {
 	LostAt time.Time
 	// Relist is set until a relisting that is due has been written to the chain.
 	Relist *relisting `json:",omitempty"`
+	// RereadAt is when a follower read the advertisements back to the oldest. It
+	// is zero again once old entries are fetched too. An indexer that leaves them
+	// out has lost its place in the chain, but not its marks of what it processed.
+	RereadAt time.Time `json:",omitzero"`
+	// Inherited is set for a chain whose followers were never noted, until it is relisted.
+	Inherited bool `json:",omitzero"`
 	// Accepted has the time of each indexer's last acceptance, by its name.
 	Accepted map[string]time.Time
 	// Followers have fetched entries. They go by peer ID or IP address, since a
@@ -73,10 +79,6 @@ type activity struct {
 	// fetchedAt is the last first fetch of any block, and progressAt the last
 	// that was of entries or left nothing to fetch.
 	fetchedAt, progressAt time.Time
-	// rereadAt is when a follower read the advertisements back to the oldest. It
-	// is zero again once old entries are fetched too. An indexer that leaves them
-	// out has lost its place in the chain, but not its marks of what it processed.
-	rereadAt time.Time
 }
 
 func openTracker(ctx context.Context, ds datastore.Datastore, c *chain.Chain, cfg settings, indexers []*indexer) (*tracker, error) {
@@ -86,6 +88,7 @@ func openTracker(ctx context.Context, ds datastore.Datastore, c *chain.Chain, cf
 		return nil, err
 	}
 	known := err == nil && json.Unmarshal(data, &t.contacts) == nil
+	t.contacts.Inherited = t.contacts.Inherited || !known && c.Head().Defined()
 	maps.DeleteFunc(t.contacts.Followers, func(_ string, f *follower) bool { return f == nil })
 	if t.contacts.Followers == nil {
 		t.contacts.Followers = map[string]*follower{}
@@ -151,9 +154,14 @@ func (t *tracker) expireLocked() bool {
 func (t *tracker) served(ctx context.Context, to string, b chain.Block) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	reread := t.contacts.RereadAt
 	t.noteFollower(to, b)
-	if !b.Unfetched {
+	switch {
+	case b.Unfetched:
+	case reread.Equal(t.contacts.RereadAt):
 		return nil
+	default:
+		return t.saveLocked(ctx)
 	}
 	defer t.changed.Notify()
 	// Waiting for this first contact spares an unreachable node repeated relistings.
@@ -178,6 +186,9 @@ func (t *tracker) noteFollower(id string, b chain.Block) {
 		t.headFetches++
 	}
 	f := t.contacts.Followers[id]
+	if b.Oldest && !b.Unfetched && (t.contacts.Inherited || f != nil && f.Led) {
+		t.contacts.RereadAt = time.Now()
+	}
 	if f == nil {
 		if b.Kind != chain.Chunk || len(t.contacts.Followers) >= maxFollowers {
 			return
@@ -192,9 +203,7 @@ func (t *tracker) noteFollower(id string, b chain.Block) {
 	case b.Kind == chain.Chunk && b.Unfetched:
 		f.Led = true
 	case b.Kind == chain.Chunk:
-		t.activity.rereadAt = time.Time{}
-	case b.Oldest && !b.Unfetched && f.Led:
-		t.activity.rereadAt = f.SeenAt
+		t.contacts.RereadAt = time.Time{}
 	}
 }
 
@@ -238,7 +247,7 @@ func (t *tracker) relisted(ctx context.Context, request *relisting) error {
 	if t.contacts.Relist == request {
 		t.contacts.Relist = nil
 	}
-	t.activity.rereadAt = time.Time{}
+	t.contacts.RereadAt, t.contacts.Inherited = time.Time{}, false
 	return t.saveLocked(ctx)
 }
 
@@ -248,6 +257,7 @@ type progress struct {
 	// ads and chunks are unfetched.
 	ads, chunks int
 	relist      *relisting
+	rereadAt    time.Time
 }
 
 func (p progress) complete() bool { return p.ads+p.chunks == 0 && p.relist == nil }
@@ -256,7 +266,7 @@ func (t *tracker) progress() progress {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	ads, chunks := t.chain.Unfetched()
-	return progress{t.activity, ads, chunks, t.contacts.Relist}
+	return progress{t.activity, ads, chunks, t.contacts.Relist, t.contacts.RereadAt}
 }
 
 // fetchedByAll reports whether every indexer and follower has fetched a head.
