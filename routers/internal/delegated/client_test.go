@@ -403,3 +403,14 @@ func TestAServerThatLacksAnOperationAbstains(t *testing.T) {
 	server.Behave(testrouter.Behaviour{Status: 400, Refuse: []cid.Cid{peer.ToCid(id)}})
 	assert.True(t, finder.Failed(c.PutValue(t.Context(), name, value)), "a 400 for one name is a failure")
 }
+
+func TestA400ForTheFirstKeyAloneIsNoRefusal(t *testing.T) {
+	refused := cid.NewCidV1(cid.Raw, hashOf(0)).String()
+	c := newClient(t, origin, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if body, _ := io.ReadAll(r.Body); strings.Contains(string(body), refused) {
+			w.WriteHeader(http.StatusBadRequest)
+		}
+	}))
+	_, err := deliver(t.Context(), c, 1)
+	assert.EqualError(t, err, "HTTP 400 Bad Request")
+}

@@ -78,7 +78,10 @@ func (t target) Deliver(ctx context.Context, batch provider.Batch) (provider.Rec
 	}
 	ttl, err := t.announce(ctx, keys, batch.Urgent, nil)
 	if len(keys) == 1 && t.accepted.Load() == 0 && hasStatus(err, http.StatusBadRequest) {
-		err = fmt.Errorf("%w: %w", errRefused, err) // the specification's "unknown path"
+		// If this is the specification's "unknown path", an announcement of no keys gets it too.
+		if _, probe := t.put(ctx, nil, batch.Urgent); hasStatus(probe, http.StatusBadRequest) {
+			err = fmt.Errorf("%w: %w", errRefused, err)
+		}
 	}
 	switch pause := t.pauseAfter(err); {
 	case err == nil:
