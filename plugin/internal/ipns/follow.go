@@ -134,11 +134,22 @@ func (r *Republisher) Follows() *Follows { return r.config.Follows }
 func (r *Republisher) Unfollow(ctx context.Context, names []ipns.Name, done func(ipns.Name, error)) error {
 	removed := map[ipns.Name]bool{}
 	err := r.config.Follows.Remove(ctx, names, func(name ipns.Name, err error) {
-		removed[name] = err == nil
+		if removed[name] = err == nil; err == nil {
+			r.release(name)
+		}
 		done(name, err)
 	})
 	for _, s := range r.senders {
 		s.drop(func(d *delivery) bool { return d.followed && removed[d.name] })
 	}
 	return err
+}
+
+// release ends the repeating of a name that the node no longer follows, or denies.
+func (r *Republisher) release(name ipns.Name) {
+	for _, s := range r.senders {
+		if s.Release != nil {
+			s.Release(name)
+		}
+	}
 }

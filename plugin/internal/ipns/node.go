@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ipfs/boxo/ipns"
 	"github.com/ipfs/boxo/namesys"
 	"github.com/ipfs/boxo/namesys/republisher"
 	"github.com/ipfs/boxo/routing/http/client"
@@ -221,21 +222,24 @@ func otherOutlets(router routing.Routing) (outlets []Outlet) {
 		}
 		return outlets
 	}
-	name := "plugin"
-	if isPubsub(router) {
-		name = "pubsub"
+	pubsub := pubsubOf(router)
+	if pubsub == nil {
+		return []Outlet{ToStore("plugin", KindRouter, StoreOf(router))}
 	}
-	return []Outlet{ToStore(name, KindRouter, StoreOf(router))}
+	outlet := ToStore("pubsub", KindRouter, StoreOf(router))
+	// The subscription stays if a resolve is waiting on it.
+	outlet.Release = func(name ipns.Name) { _, _ = pubsub.Cancel(string(name.RoutingKey())) }
+	return []Outlet{outlet}
 }
 
-func isPubsub(router routing.Routing) bool {
+func pubsubOf(router routing.Routing) *psrouter.PubsubValueStore {
 	if composed, ok := router.(*routinghelpers.Compose); ok {
 		if limited, ok := composed.ValueStore.(*routinghelpers.LimitedValueStore); ok {
-			_, is := limited.ValueStore.(*psrouter.PubsubValueStore)
-			return is
+			store, _ := limited.ValueStore.(*psrouter.PubsubValueStore)
+			return store
 		}
 	}
-	return false
+	return nil
 }
 
 // delegatedOutlets returns the outlet of a delegated publisher, or of a delegated
@@ -253,6 +257,9 @@ func delegatedOutlets(composer *irouting.Composer) []Outlet {
 	store := StoreOf(router)
 	store.Get = func(ctx context.Context, key string) ([]byte, error) {
 		data, err := router.GetValue(ctx, key)
+		if errors.Is(err, ipns.ErrExpiredRecord) {
+			return nil, routing.ErrNotFound
+		}
 		unknownPath := []int{http.StatusBadRequest, http.StatusMethodNotAllowed, http.StatusNotImplemented}
 		if reply, ok := errors.AsType[*client.HTTPError](err); ok && slices.Contains(unknownPath, reply.StatusCode) {
 			return nil, routing.ErrNotSupported

@@ -84,6 +84,8 @@ type Outlet struct {
 	// Get calls found, perhaps concurrently, with what the place holds for each
 	// name, valid or not. It returns the outcome of each look-up.
 	Get func(ctx context.Context, names []ipns.Name, found func(i int, data []byte)) []error
+	// Release, unless nil, stops the place from repeating a name by itself.
+	Release func(ipns.Name)
 }
 
 // While returns an outlet that abstains whenever it is not needed.

@@ -51,7 +51,11 @@ func (r *Republisher) subjects(ctx context.Context) (map[ipns.Name]subject, erro
 	all, err := r.config.Follows.List(ctx)
 	for _, followed := range all {
 		name, unreadable := ipns.NameFromString(followed.Name)
-		if unreadable != nil || followed.State == StateDenied {
+		if unreadable != nil {
+			continue
+		}
+		if followed.State == StateDenied {
+			r.release(name)
 			continue
 		}
 		if _, hasKey := subjects[name]; hasKey {

@@ -172,8 +172,17 @@ func (s *sender) send(ctx context.Context, batch []*delivery) {
 		return
 	}
 	s.Put(ctx, records, func(i int, err error) {
-		if ctx.Err() == nil {
-			s.settle(sendable[i], records[i].Data, err)
+		if ctx.Err() != nil {
+			return
+		}
+		d := sendable[i]
+		s.settle(d, records[i].Data, err)
+		if d.followed {
+			return
+		}
+		// A publish may have overtaken this put, and not every router keeps the newer record.
+		if latest, _ := s.republisher.recordOf(ctx, d.subject); latest != nil && !bytes.Equal(latest, records[i].Data) {
+			s.add(d.subject)
 		}
 	})
 }

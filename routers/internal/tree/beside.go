@@ -53,7 +53,7 @@ func excuse(ctx context.Context, err error, helped *atomic.Bool) error {
 	if !finder.Failed(err) || !helped.Load() {
 		return err
 	}
-	log.Warnf("only a router beside Routing.Routers, such as pubsub, had the record: %v", err)
+	log.Warnf("a router beside Routing.Routers, such as pubsub, has the record, but %v", err)
 	finder.Warn(ctx, err)
 	return nil
 }

@@ -58,7 +58,7 @@ type warningEmitter struct {
 
 func (e warningEmitter) Emit(value any) error {
 	if single, last := value.(cmds.Single); last && e.warning() != nil {
-		text := "this went by pubsub alone, since " + e.warning().Error()
+		text := "pubsub has the record, but " + e.warning().Error()
 		switch reply := single.Value.(type) {
 		case *kuboname.IpnsEntry:
 			value = cmds.Single{Value: &warnedEntry{*reply, text}}
