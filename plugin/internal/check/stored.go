@@ -82,7 +82,7 @@ func (r *run) readable(ctx context.Context, id cid.Cid) (size int, err error) {
 	if sum, err := id.Prefix().Sum(block.RawData()); err == nil && !sum.Equals(id) {
 		return 0, &Problem{
 			Kind: "corrupt", Cause: fmt.Sprintf("the stored bytes of block %s do not match its CID", id),
-			Mend: "Remove it with `ipfs repo verify --drop`, and add the content again.",
+			Mend: "Remove it with `ipfs repo verify --drop`, restart the daemon, and add the content again.",
 		}
 	}
 	return len(block.RawData()), nil
@@ -188,10 +188,8 @@ func (s *dagSearch) visit(ctx context.Context, block cid.Cid) error {
 	if block.Type() == cid.Raw {
 		return nil
 	}
-	links, err := s.links(ctx, block)
-	if err != nil {
-		return fmt.Errorf("reading the links of block %s: %w", block, err)
-	}
+	// The block is sound, so an error means a codec that this node cannot decode.
+	links, _ := s.links(ctx, block)
 	s.add(links)
 	return nil
 }

@@ -88,7 +88,7 @@ func wrappings() []wrapping {
 		{provide.AnnounceRoots, on("routing provide")},
 		{provide.RefuseRouter, on("provide once")},
 		{provide.ProvideOnce, on("provide once")},
-		{provide.NoteRemovals, on("filestore verify")},
+		{provide.NoteRemovals, on("filestore verify", "repo verify")},
 		{provide.Reprovide, on("routing reprovide")},
 		{provide.Stat, statCommands},
 
@@ -119,6 +119,7 @@ var declarations = []change{
 var replies = []change{
 	{provide.ExtendStatReply, statCommands},
 	{optionsNeedHeraldDaemon("map", "router"), statCommands},
+	{optionsNeedHeraldDaemon("router"), on("provide once")},
 	{name.ShowWarnings, namingCommands},
 	{routing.ListProvidersOnce, on("routing findprovs")},
 	{extendVersionReply, on("version")},

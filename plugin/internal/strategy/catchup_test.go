@@ -139,3 +139,13 @@ func TestARoutineWalkLeavesNothingToSeek(t *testing.T) {
 		f.Changed()
 	}
 }
+
+func TestASecondReadingInTheFirstWalkIsNotRoutine(t *testing.T) {
+	f := newFixture(t, "all")
+	f.walking = true
+	for range 2 {
+		_, err := f.run(t.Context(), f.Select, nil)
+		require.NoError(t, err)
+		require.False(t, f.Settled())
+	}
+}

@@ -81,6 +81,8 @@ func (r *reader) open(ctx context.Context, block covered) (links []cid.Cid, belo
 	stored, err := r.Blockstore.Get(ctx, block.id)
 	if ipld.IsNotFound(err) {
 		err = provider.ErrNotStored
+	} else if errors.Is(err, blockstore.ErrHashMismatch) {
+		err = errDamaged
 	}
 	if err != nil {
 		return nil, 0, err
@@ -95,8 +97,11 @@ func (r *reader) open(ctx context.Context, block covered) (links []cid.Cid, belo
 			below &^= r.entities
 		}
 	}
-	if err != nil {
-		return nil, 0, checkHash(stored, block.id)
+	// A block that was emptied or cut short may still decode. Leaves are too many to hash.
+	if err != nil || len(links) > 0 || len(stored.RawData()) == 0 {
+		if damage := checkHash(stored, block.id); damage != nil || err != nil {
+			return nil, 0, damage
+		}
 	}
 	if below == 0 {
 		links = nil

@@ -12,6 +12,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/ipfs/boxo/blockservice"
 	"github.com/ipfs/boxo/blockstore"
@@ -52,7 +53,8 @@ type fixture struct {
 	dag   ipld.DAGService
 	nodes map[string]ipld.Node
 
-	walking bool
+	walking  bool
+	lastWalk time.Time
 
 	mu    sync.Mutex
 	kept  map[string]provider.StrategySet
@@ -118,7 +120,9 @@ func (f *fixture) RefreshSchedule() error {
 	return f.Select(f.t.Context(), func(key multihash.Multihash, set provider.StrategySet) error { return f.Keep(set, key) })
 }
 
-func (f *fixture) Health() provider.Health { return provider.Health{Walking: f.walking} }
+func (f *fixture) Health() provider.Health {
+	return provider.Health{Walking: f.walking, LastWalk: f.lastWalk}
+}
 
 // taken returns what the first strategy was handed since the last call.
 func (f *fixture) taken() string {
@@ -176,6 +180,7 @@ func (f *fixture) walked() (string, []provider.SourceProblem) {
 		return f.names(keys, 0), failure.Problems
 	}
 	require.NoError(f.t, err)
+	f.lastWalk = f.lastWalk.Add(time.Hour)
 	return f.names(keys, 0), nil
 }
 

@@ -142,14 +142,16 @@ func TestAPinThatCannotBeDecodedIsCoveredUnlessItIsDamaged(t *testing.T) {
 		require.Empty(t, problems)
 	}
 
-	f.remove("file")
-	damaged, err := blocks.NewBlockWithCid([]byte("noise"), f.nodes["file"].Cid())
-	require.NoError(t, err)
-	require.NoError(t, f.Blockstore.Put(t.Context(), damaged))
-	keys, problems := f.walked()
-	require.NotContains(t, keys, "file")
-	require.Len(t, problems, 1)
-	require.Contains(t, problems[0].Cause, "damaged")
+	for _, rest := range []string{"noise", ""} { // no bytes at all are valid dag-pb
+		f.remove("file")
+		damaged, err := blocks.NewBlockWithCid([]byte(rest), f.nodes["file"].Cid())
+		require.NoError(t, err)
+		require.NoError(t, f.Blockstore.Put(t.Context(), damaged))
+		keys, problems := f.walked()
+		require.NotContains(t, keys, "file")
+		require.Len(t, problems, 1)
+		require.Contains(t, problems[0].Cause, "damaged")
+	}
 
 	f.remove("file")
 	f.askedForWalk()

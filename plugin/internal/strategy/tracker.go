@@ -68,6 +68,8 @@ type Tracker struct {
 	troubled atomic.Bool
 	// routine is set if the latest walk began with nothing left for it to find.
 	routine atomic.Bool
+	// lastWalk is the provider's last whole walk, as of the latest one's start.
+	lastWalk time.Time
 
 	mu sync.Mutex
 	// newPins have not been read yet. Each has the number of its making.
@@ -135,7 +137,11 @@ func (t *Tracker) newPass(ctx context.Context, visit func(multihash.Multihash, p
 
 func (t *Tracker) walk(ctx context.Context, visit func(multihash.Multihash, provider.StrategySet) error) error {
 	gains := t.gains.Load()
-	t.routine.Store(t.isWalked())
+	// The provider may read the strategies twice in one walk, and stores nothing in between.
+	last := t.provider.Health().LastWalk
+	again := last.Equal(t.lastWalk)
+	t.lastWalk = last
+	t.routine.Store(t.isWalked() && (!again || t.routine.Load()))
 	t.begun.Store(gains)
 	t.mu.Lock()
 	clear(t.missing) // this walk finds those that still are

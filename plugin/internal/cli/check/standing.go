@@ -88,6 +88,6 @@ func whyLeftOut(n *core.IpfsNode, herald *fxgraph.Provider, destination string, 
 func leftOutBy(setting string) *check.Problem {
 	return &check.Problem{
 		Kind: "not-covered", Setting: setting, Cause: setting + " does not cover the block, so it is not announced",
-		Mend: fmt.Sprintf("Pin it, or widen %s and restart the daemon. `ipfs provide once CID` announces it one time.", setting),
+		Mend: fmt.Sprintf("Pin it or copy it into MFS, as the strategy asks, or widen %s and restart the daemon. `ipfs provide once CID` announces it one time.", setting),
 	}
 }

@@ -23,12 +23,11 @@ import (
 )
 
 const (
-	fastRootOption  = "fast-provide-root"
-	fastDAGOption   = "fast-provide-dag"
-	fastWaitOption  = "fast-provide-wait"
-	toFilesOption   = "to-files"
-	removeBadOption = "remove-bad-blocks"
-	flushOption     = "flush"
+	fastRootOption = "fast-provide-root"
+	fastDAGOption  = "fast-provide-dag"
+	fastWaitOption = "fast-provide-wait"
+	toFilesOption  = "to-files"
+	flushOption    = "flush"
 
 	// awaitedRoots is how many of a command's roots wait for receipts at a time.
 	awaitedRoots = 16
@@ -61,8 +60,10 @@ func (c call) writesToMFS() bool {
 
 // noteRemovals serves a command that deletes blocks behind the blockstore's back.
 func noteRemovals(c call) error {
-	if removes, _ := c.Req.Options[removeBadOption].(bool); removes {
-		defer c.tracker.Removed()
+	for _, option := range []string{"remove-bad-blocks", "drop", "heal"} {
+		if removes, _ := c.Req.Options[option].(bool); removes {
+			defer c.tracker.Removed()
+		}
 	}
 	return c.Next()
 }
@@ -77,7 +78,8 @@ func fastProvide(c call) error {
 		return err
 	}
 	wait := c.flag(fastWaitOption, cfg.Import.FastProvideWait, config.DefaultFastProvideWait)
-	wholeDAG := c.flag(fastDAGOption, cfg.Import.FastProvideDAG, config.DefaultFastProvideDAG)
+	// Without walks the DAG is read before the reply in any case, and here that shows as progress.
+	wholeDAG := c.flag(fastDAGOption, cfg.Import.FastProvideDAG, config.DefaultFastProvideDAG) || c.settings.Provider.Interval == 0
 	if !wholeDAG && !c.flag(fastRootOption, cfg.Import.FastProvideRoot, config.DefaultFastProvideRoot) {
 		return c.Next()
 	}

@@ -1,6 +1,7 @@
 package provide
 
 import (
+	"context"
 	"io"
 	"maps"
 	"time"
@@ -52,7 +53,16 @@ func ExtendStatReply(command *cmds.Command) {
 	})
 }
 
+// indexingPatience bounds how long stat waits for the keys of earlier commands.
+const indexingPatience = time.Second
+
 func stat(c call) error {
+	// A script that polls the queue after an add must not find it empty. Status waits
+	// for the journal, and a failure of the store is shown among the problems.
+	ctx, cancel := context.WithTimeout(c.Req.Context, indexingPatience)
+	defer cancel()
+	_, _ = c.provider.Status(ctx, nil)
+
 	reports := c.provider.Reports()
 	shown, err := c.chooseReport(reports)
 	if err != nil {
