@@ -36,7 +36,8 @@ test_expect_success "stock sweeps, and ignores our settings" '
 test_expect_success "our CLI says that this daemon is not Herald" '
 	set_plugin on &&
 	ipfs version --all | grep "daemon is not Herald" &&
-	for command in "provide wait" "provide stat --map" "stats provide --router=wan" "routing stat" "name stat"; do
+	for command in "provide wait" "provide stat --map" "stats provide --router=wan" "routing stat" "name stat" \
+		"provide once --router=wan $(put_block once)"; do
 		test_must_fail ipfs $command 2>err && grep "daemon is not Herald" err || return
 	done &&
 	ipfs provide stat && set_plugin off

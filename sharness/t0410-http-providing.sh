@@ -35,7 +35,7 @@ test_expect_success "a mandatory router fails the command, and the token stays s
 
 test_expect_success "an optional router that is down holds up nothing, and catches up after a restart" '
 	behave spare status=503 && add_keys 200 outage --fast-provide-wait && ipfs provide wait --timeout 60s && router_has main keys &&
-	kill_daemon && behave spare && reset_router main && launch_daemon &&
+	keep_port && kill_daemon && behave spare && reset_router main && launch_daemon &&
 	wait_for router_has spare keys && ledger_is main ".Keys | length < 200"
 '
 

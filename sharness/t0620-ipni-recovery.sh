@@ -9,9 +9,6 @@ lists_the_pins() { pinned_cids >pins && wait_for indexer_lists pins; }
 
 is_provided() { json_is '.Destinations[0].State == "provided"' ipfs provide status --enc=json "$1"; }
 
-# A new port at each start would make a new head, which mends much by itself.
-keep_port() { edit_config --arg addr "$(ipfs swarm addrs local | grep -m 1 /tcp/)" '.Addresses.Swarm = [$addr]'; }
-
 test_expect_success "an indexer that cannot reach the node gives no receipt" '
 	start_indexer && init_node && ipfs config Provide.Strategy pinned &&
 	use_ipni "{\"PublicAddrs\": [\"/ip4/127.0.0.1/tcp/1\"]}" && launch_daemon &&

@@ -45,7 +45,7 @@ test_expect_success "a cycle that cannot keep up names the setting to raise" '
 	edit_config ".Plugins.Plugins.herald.Config.MaxUploadBytesPerSecond = 20000" && launch_daemon &&
 	wait_for warns "dht is behind: .*raise MaxUploadBytesPerSecond" &&
 	wait_for json_is "any(.Problems[]?; .Kind == \"expiry\")" ipfs provide stat --enc=json &&
-	wait_for grep "ERROR.*dht: .*expire.*raise MaxUploadBytesPerSecond" node.log
+	wait_for grep "ERROR.*dht is behind: .*expire.*raise MaxUploadBytesPerSecond" node.log
 '
 
 test_done

@@ -12,6 +12,8 @@ no_server_blamed() {
 
 is_named() { ipfs routing findpeer "$1" >/dev/null; }
 dialed() { ipfs swarm peers --direction | grep "$1.*outbound"; }
+# The provider hears of a new server with the receipts for later keys.
+announces_to() { add_blocks 1 "$RANDOM" && ipfs provide wait --quiet && dialed "$1"; }
 slowly() { for _ in $(seq "$1"); do dd bs=1M count=1 iflag=fullblock status=none && sleep 1; done && cat; }
 
 test_expect_success "under a hard limit every key reaches its servers, and the limit is named" '
@@ -40,7 +42,7 @@ test_expect_success "a server downloads a whole file over the connection that th
 	edit_config ".Routing.Type = \"dhtserver\" | .Provide.Enabled = false" && launch_daemon &&
 	init_node witness && join_swarm && launch_daemon && wait_for is_named "$reader" && kill_daemon &&
 	use_node source && head -c 48M /dev/urandom >file && root=$(ipfs add --quieter file) && ipfs provide wait -r "$root" &&
-	dialed "$reader" &&
+	wait_for announces_to "$reader" &&
 	on reader ipfs cat --timeout=60s "$root" | slowly 14 | cmp - file &&
 	dialed "$reader" && kill_daemon && on reader kill_daemon
 '

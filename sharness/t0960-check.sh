@@ -68,6 +68,11 @@ test_expect_success "a block that is lost from a DAG, and one that is corrupt" '
 	diagnosed not-stored "" -r "$root" && diagnosed corrupt "" "$(echo loose | ipfs add -Q --only-hash)"
 '
 
+test_expect_success "the mend for a corrupt block works" '
+	test_might_fail ipfs repo verify --drop && restart_with . &&
+	loose=$(echo loose | ipfs add -Q) && test "$(ipfs cat "$loose")" = loose
+'
+
 test_expect_success "Bitswap.ServerEnabled" '
 	announced server && diagnosed bitswap-off Bitswap.ServerEnabled "$cid" && steps_are fetch:fail
 '
