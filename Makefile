@@ -8,6 +8,7 @@ SEED ?= 0
 SEEDS ?= 1000
 SHARNESS_JOBS ?= 2
 SHARNESS_TESTS ?= $(wildcard sharness/t[0-9]*.sh)
+LONG_TESTS = $(shell grep -rh -B1 longtest.Mark provider | grep -o 'Test[A-Za-z]*' | paste -sd '|' -)
 SHELL_SCRIPTS = .ci/run $(wildcard deploy/container-init.d/*.sh scripts/*.sh sharness/*.sh sharness/lib/*.sh compat/*.sh)
 
 # The binaries are phony because go knows best when they are stale.
@@ -41,8 +42,10 @@ test: test-tools test-go test-sharness
 test-tools:
 	@scripts/check-test-tools.sh
 
+# The race detector makes the long tests some fifteen times slower.
 test-go:
-	$(GO) test -race ./...
+	$(GO) test -race -short ./...
+	$(GO) test -run '$(LONG_TESTS)' ./provider ./provider/kad ./provider/kad/internal/netsim
 
 test-sharness: test-tools bin/httprouter bin/ipfs bin/swarm bin/indexer
 	prove --jobs $(SHARNESS_JOBS) --timer --failures --comments --exec bash $(SHARNESS_TESTS)

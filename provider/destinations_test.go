@@ -12,6 +12,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/testkit/longtest"
 	"herald/provider"
 )
 
@@ -232,6 +233,7 @@ func TestANewMirrorIsNotHeldUpByAFailingWalk(t *testing.T) {
 }
 
 func TestAMirrorHearsOnlyOfDifferences(t *testing.T) {
+	longtest.Mark(t)
 	inBubble(t, func(t *testing.T, r *rig) {
 		mirror := &copier{keys: map[string]bool{}}
 		r.config.Destinations = append(r.config.Destinations, provider.Destination{Name: "index", ID: "index", Mirror: mirror, SyncInterval: 10 * time.Hour})

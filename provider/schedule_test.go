@@ -8,6 +8,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/testkit/longtest"
 	"herald/provider"
 )
 
@@ -147,6 +148,7 @@ func TestAShortTTLShortensTheCycle(t *testing.T) {
 }
 
 func TestClockJumps(t *testing.T) {
+	longtest.Mark(t)
 	for name, jump := range map[string]time.Duration{
 		"back an hour": -time.Hour, "back a year": -365 * 24 * time.Hour, "on an hour": time.Hour, "on a year": 365 * 24 * time.Hour,
 	} {

@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"herald/internal/signal"
+	"herald/internal/testkit/longtest"
 	"herald/internal/testkit/virtualtime"
 	"herald/provider"
 	"herald/provider/internal/keyspace"
@@ -77,6 +78,7 @@ func wait(t *testing.T, p *provider.Provider) {
 }
 
 func TestSteadyCycles(t *testing.T) {
+	longtest.Mark(t)
 	scale, keys, cycles := 10, 15_000, 1
 	if *amino {
 		scale, keys, cycles = 1, 50_000, 4
@@ -131,6 +133,7 @@ func checkCycle(t *testing.T, network *netsim.Network, keys int) {
 }
 
 func TestNoKeyWaitsWhileTheNetworkChanges(t *testing.T) {
+	longtest.Mark(t)
 	// Each size lasts a cycle.
 	sizes := []int{1, 2, 19, 21, 200, 21, 2}
 	resize := func(i int) (from, until time.Duration) {
@@ -217,6 +220,7 @@ func TestAShortOutageMisplacesNothing(t *testing.T) {
 }
 
 func TestKeysSentWhileDialsFailedGoOutAgain(t *testing.T) {
+	longtest.Mark(t)
 	for _, blocked := range []time.Duration{10 * time.Minute, 3 * time.Hour} {
 		virtualtime.Test(t, func(t *testing.T) {
 			const keys = 300
@@ -257,6 +261,7 @@ func TestATricklingServerHoldsUpNoOther(t *testing.T) {
 }
 
 func TestTenKeysExploreTenNeighbourhoods(t *testing.T) {
+	longtest.Mark(t)
 	virtualtime.Test(t, func(t *testing.T) {
 		network, p := run(t, netsim.Config{Seed: 5, Peers: 10_000}, 10)
 		wait(t, p)
@@ -271,6 +276,7 @@ func TestTenKeysExploreTenNeighbourhoods(t *testing.T) {
 }
 
 func TestABacklogDialsEachServerAboutOnce(t *testing.T) {
+	longtest.Mark(t)
 	virtualtime.Test(t, func(t *testing.T) {
 		began := time.Now()
 		config := netsim.Config{Seed: 9, Peers: 1000, Undialable: 0.3, Brisk: true, Budget: pool.Config{Connections: 320, DialsPerSecond: 100}}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/testkit/longtest"
 	"herald/internal/testkit/virtualtime"
 	"herald/provider/internal/keyspace"
 	"herald/provider/kad/internal/netsim"
@@ -50,6 +51,7 @@ func (c valueConn) Exchange(ctx context.Context, request sender.Request) (sender
 // TestTenThousandNamesNeedNoWalkEach reads and writes each region in its slot, as
 // the republisher of IPNS names does with those that it follows.
 func TestTenThousandNamesNeedNoWalkEach(t *testing.T) {
+	longtest.Mark(t)
 	const names, period = 10_000, 4 * time.Hour
 	var regions [keyspace.Regions][]keyspace.Key
 	for i := range names {
