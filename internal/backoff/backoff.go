@@ -12,12 +12,12 @@ type Policy struct {
 
 // Pause returns the pause after a number of failures in a row.
 func (p Policy) Pause(failures int) time.Duration {
-	factor, pause := time.Duration(max(p.Factor, 2)), p.First
+	factor, pause := max(p.Factor, 2), p.First
 	for ; failures > 1 && pause > 0; failures-- {
-		if pause > p.Max/factor {
+		if pause > p.Max/time.Duration(factor) {
 			return p.Max
 		}
-		pause *= factor
+		pause *= time.Duration(factor)
 	}
 	return min(pause, p.Max)
 }

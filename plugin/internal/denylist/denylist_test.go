@@ -17,6 +17,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
+	"herald/internal/testkit/virtualtime"
 	"herald/provider"
 )
 
@@ -110,7 +111,7 @@ func TestItAgreesWithNopfs(t *testing.T) {
 }
 
 func TestAppendedLinesAreFollowed(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
 		key := hash(t, "late")
 		list, file := listOf(t, "# nothing yet\n \n")
 		ctx, cancel := context.WithCancel(t.Context())

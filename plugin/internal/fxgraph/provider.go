@@ -17,7 +17,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"go.uber.org/fx"
 
-	"herald/migrations" //nolint:staticcheck // deprecated only for other programs
+	"herald/migrations"
 	"herald/plugin/internal/denylist"
 	"herald/plugin/internal/hooks"
 	"herald/plugin/internal/kubocompat"

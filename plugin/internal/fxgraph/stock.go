@@ -15,7 +15,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"go.uber.org/fx"
 
-	"herald/migrations" //nolint:staticcheck // deprecated only for other programs
+	"herald/migrations"
 	"herald/plugin/internal/hooks"
 	"herald/plugin/internal/online"
 	"herald/provider"

@@ -20,7 +20,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"herald/internal/signal"
-	"herald/migrations" //nolint:staticcheck // deprecated only for other programs
+	"herald/migrations"
 	"herald/plugin/internal/hooks"
 	"herald/plugin/internal/kubocompat"
 	"herald/plugin/internal/online"

@@ -11,7 +11,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"github.com/stretchr/testify/require"
 
-	"herald/migrations" //nolint:staticcheck // deprecated only for other programs
+	"herald/migrations"
 	"herald/plugin/internal/online"
 )
 

@@ -9,7 +9,7 @@ import (
 	"github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
-	"herald/migrations" //nolint:staticcheck // deprecated only for other programs
+	"herald/migrations"
 )
 
 // Builtin works out what the daemon would under a config's built-in routing

@@ -52,10 +52,12 @@ func (s *Scheduler) reportRegion(now time.Time, region int, out *stats.Stats) Re
 	r, count := &s.progress.Regions[region], s.count(region)
 	sweeping := s.work[Sweep][region].job != nil
 	report := RegionReport{Keys: count.Kept, Queued: count.Queued, Holders: r.Holders, Active: sweeping || s.work[Queue][region].job != nil}
-	if r.Adopted == 0 {
+	switch r.Adopted {
+	case 0:
 		report.LastSwept = later(r.Oldest, r.SweptAt)
-	} else if r.Adopted == progress.Owed {
+	case progress.Owed:
 		report.Queued += count.Adopted
+	default:
 	}
 	if report.Queued > 0 {
 		out.Queues.PendingKeyProvides += report.Queued

@@ -11,7 +11,7 @@ import (
 	"github.com/ipfs/kubo/core/commands/cmdenv"
 
 	"herald/configschema"
-	"herald/migrations" //nolint:staticcheck // deprecated only for other programs
+	"herald/migrations"
 	"herald/plugin/internal/cli/format"
 	"herald/plugin/internal/routingconfig"
 )
