@@ -31,17 +31,18 @@ test_expect_success "a JS client resolves a published name" '
 	name=$(ipfs key gen --ipns-base=b58mh site) && ipfs name publish --key=site "$root" && js_resolves "$name" "$root"
 '
 
-test_expect_success "and the same name once it is republished" '
-	kill_daemon && ask_js reset && launch_daemon && wait_for js_resolves "$name" "$root"
-'
-
 test_expect_success "another node resolves the name and fetches the content through JS servers" '
 	init_node reader && edit_config --slurpfile from plain/config ".Bootstrap = \$from[0].Bootstrap" && launch_daemon &&
 	wait_for ipfs cat --timeout=2m "/ipns/$name" >fetched && blocks_data 300 plain >expected && test_cmp expected fetched
 '
 
+test_expect_success "a JS client resolves the name again once it is republished to emptied servers" '
+	{ on reader kill_daemon; use_node plain; } &&
+	kill_daemon && ask_js reset && launch_daemon && wait_for js_resolves "$name" "$root"
+'
+
 test_expect_success "wait fails for a key that every server refuses, and names it and the cause" '
-	{ on reader kill_daemon; use_node plain; } && refused=$(put_blake3 refused) &&
+	refused=$(put_blake3 refused) &&
 	test_must_fail ipfs provide wait --timeout=2m "$refused" 2>err && cat err &&
 	grep -F "$refused" err && grep -i refus err
 '

@@ -18,8 +18,8 @@ test_expect_success "after many small adds over TCP, all 5 servers hold every ke
 
 # A server leaves the asker out of its reply.
 test_expect_success "status --verify does not count them as lacking the record" '
-	ipfs provide status --verify "$root" >out && cat out && grep "5 cannot tell" out &&
-	json_is ".Destinations[0] | .State == \"provided\" and (.Verified | .Holders + (.Unknown // 0) == .Asked)" \
+	ipfs provide status --verify "$root" >out && cat out && grep "  cannot tell$" out &&
+	json_is ".Destinations[0] | .State == \"provided\" and (.Verified | .Unknown == 5 and .Asked == 5)" \
 		ipfs provide status --verify --enc=json "$root"
 '
 
