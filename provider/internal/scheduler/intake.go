@@ -17,7 +17,7 @@ const (
 type intake struct {
 	accepted uint64
 	lastKey  time.Time
-	// released is set from the end of gathering until the queue is empty.
+	// released is set from the end of gathering until every region with new keys has a job.
 	released bool
 }
 
@@ -27,16 +27,29 @@ func (s *Scheduler) gathering(now time.Time, actions *Actions) bool {
 	if in.accepted != s.seen.Counts.Accepted {
 		in.accepted, in.lastKey = s.seen.Counts.Accepted, now
 	}
-	queued, since := int64(0), now
-	for i := range keyspace.Regions {
-		if count := s.count(i).Queued; count > 0 {
-			queued, since = queued+count, earlier(since, s.notes[i].queuedSince)
-		}
-	}
+	queued, since := s.unclaimed(now)
 	ends := earlier(in.lastKey.Add(quietIntake), since.Add(s.seen.Gather))
-	if in.released = queued > 0 && (in.released || queued >= gatherKeys || !ends.After(now)); in.released || queued == 0 {
+	if in.released = in.released || queued >= gatherKeys || !ends.After(now); in.released || queued == 0 {
 		return false
 	}
 	actions.wakeBy(ends)
 	return true
+}
+
+// endRelease has the next keys gathered again, even while this pass is under way.
+func (s *Scheduler) endRelease(now time.Time) {
+	if queued, _ := s.unclaimed(now); queued == 0 {
+		s.intake.released = false
+	}
+}
+
+// unclaimed counts the new keys in regions that have no job, and says when the first came.
+func (s *Scheduler) unclaimed(now time.Time) (queued int64, since time.Time) {
+	since = now
+	for i := range keyspace.Regions {
+		if count := s.count(i).Queued; count > 0 && s.work[Queue][i].job == nil {
+			queued, since = queued+count, earlier(since, s.notes[i].queuedSince)
+		}
+	}
+	return queued, since
 }

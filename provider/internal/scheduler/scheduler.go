@@ -168,6 +168,7 @@ func (s *Scheduler) Next(now time.Time) Actions {
 		s.planPruning(now, &actions)
 		s.planPriority(now, &actions)
 		s.planRegions(now, &actions)
+		s.endRelease(now)
 	}
 	actions.Logs, s.logs = s.logs, nil
 	return actions
