@@ -47,6 +47,8 @@ type Map struct {
 	coverage coverageNode
 	dirty    [keyspace.Regions]bool
 	descents uint64
+	// explored is the target of the last reply that covered a subtree.
+	explored keyspace.Position
 }
 
 // New returns an empty map.
@@ -138,6 +140,7 @@ func (m *Map) Learn(reporter *Server, t CloserPeers, now time.Time) (news bool) 
 			reporter.Asked = now
 		}
 		m.cover(reporter.ID, zone, t.Target, now)
+		m.explored = t.Target
 	}
 	return news
 }
@@ -201,13 +204,16 @@ func (m *Map) Closest(target keyspace.Position, usable Filter, n int) []*Server 
 }
 
 // Size estimates the number of servers in the network, dead ones included, from
-// how near this node's own neighbours are.
-func (m *Map) Size() int {
-	neighbours := m.Closest(m.self.Position, func(*Server) bool { return true }, m.Replication)
+// how dense they are where the map is likely to be whole. A new node takes longer
+// to find its own neighbours than those of its first key.
+func (m *Map) Size() int { return max(m.sizeAround(m.self.Position), m.sizeAround(m.explored)) }
+
+func (m *Map) sizeAround(centre keyspace.Position) int {
+	neighbours := m.Closest(centre, func(*Server) bool { return true }, m.Replication)
 	if len(neighbours) < m.Replication {
 		return m.Len()
 	}
-	share := float64(neighbours[len(neighbours)-1].Position^m.self.Position) / (1 << 64)
+	share := float64(neighbours[len(neighbours)-1].Position^centre) / (1 << 64)
 	return max(m.Len(), int(min(float64(m.Replication)/share, maxServers)))
 }
 
