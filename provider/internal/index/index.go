@@ -76,7 +76,7 @@ type Index struct {
 
 	// writeMu is held, through I/O, by whatever changes the index.
 	writeMu     signal.Mutex
-	journalNext uint64
+	journalNext atomic.Uint64
 	closing     bool
 
 	// mu is never held through I/O. The first three fields are written under
@@ -136,7 +136,7 @@ func (x *Index) recover(ctx context.Context, options Options) error {
 		return err
 	}
 	if len(chunks) > 0 {
-		x.journalNext = chunks[0]
+		x.journalNext.Store(chunks[0])
 		x.journal.end.Store(chunks[len(chunks)-1] + 1)
 	}
 	if err := x.loadCursors(ctx, options); err != nil || options.Inspect {

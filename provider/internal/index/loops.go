@@ -112,7 +112,7 @@ func (x *Index) indexJournal(ctx context.Context, end uint64) (more bool, err er
 	}
 	var requests []request
 	var spent []datastore.Key
-	next := x.journalNext
+	next := x.journalNext.Load()
 	for ; next < end && len(requests) < indexBatch; next++ {
 		var damaged bool
 		if requests, damaged, err = x.journal.read(ctx, next, requests); err != nil {
@@ -127,6 +127,6 @@ func (x *Index) indexJournal(ctx context.Context, end uint64) (more bool, err er
 	if err := x.apply(ctx, requests, spent); err != nil {
 		return false, err
 	}
-	x.journalNext = next
+	x.journalNext.Store(next)
 	return next < end, nil
 }

@@ -45,7 +45,7 @@ func (c *Cursor) Count(into *progress.Counts) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	into.Seq, into.Removed, into.Adoption, into.AdoptedNow = x.manifest.Seq, x.manifest.Removed, x.manifest.Adopted, x.adoptedNow
-	into.Accepted = x.accepted.Load()
+	into.Accepted, into.Indexing = x.accepted.Load(), x.journalNext.Load() < x.journal.end.Load()
 	counts := x.manifest.viewCounts(c.view)
 	for i := range into.Regions {
 		kept, passing := counts.Kept[i], counts.Passing[i]

@@ -108,6 +108,8 @@ type Counts struct {
 	Seq, Removed uint64
 	// Accepted grows whenever keys are accepted, before they are counted here.
 	Accepted uint64
+	// Indexing is set while the journal has keys that the counts lack.
+	Indexing bool
 	// Adoption is when keys were last adopted, and AdoptedNow says that it was in this run.
 	Adoption   time.Time
 	AdoptedNow bool

@@ -28,7 +28,11 @@ func (s *Scheduler) gathering(now time.Time, actions *Actions) bool {
 		in.accepted, in.lastKey = s.seen.Counts.Accepted, now
 	}
 	queued, since := s.unclaimed(now)
-	ends := earlier(in.lastKey.Add(quietIntake), since.Add(s.seen.Gather))
+	quiet := in.lastKey.Add(quietIntake)
+	if s.seen.Counts.Indexing { // The last few keys would need a pass of their own.
+		quiet = later(quiet, now.Add(quietIntake))
+	}
+	ends := earlier(quiet, since.Add(s.seen.Gather))
 	if in.released = in.released || queued >= gatherKeys || !ends.After(now); in.released || queued == 0 {
 		return false
 	}
