@@ -232,6 +232,39 @@ func TestANewMirrorIsNotHeldUpByAFailingWalk(t *testing.T) {
 	})
 }
 
+func TestWithoutResumeAMirrorLosesNoKeyToOneFailedWalk(t *testing.T) {
+	inBubble(t, func(t *testing.T, r *rig) {
+		mirror := &copier{keys: map[string]bool{}}
+		r.config.Destinations = append(r.config.Destinations, provider.Destination{Name: "index", ID: "index", Mirror: mirror})
+		r.config.Resume = false
+		keys := r.startWith(10)
+		failWalksFor := func(d time.Duration, begin func()) {
+			r.set(func() { r.strategy, r.walkErr = keys[:1], errors.New("the pins cannot be listed") })
+			begin()
+			time.Sleep(d)
+			r.set(func() { r.strategy, r.walkErr = keys, nil })
+			time.Sleep(time.Hour)
+		}
+		failWalksFor(time.Second, func() { r.stop(); r.start() })
+		require.Zero(t, mirror.counts()[1], "the first walk failed")
+
+		failWalksFor(10*time.Minute, func() {
+			for key := range r.ds.Contents("/run/") {
+				require.NoError(t, r.ds.Put(t.Context(), key, []byte("damaged")))
+			}
+			require.NoError(t, r.RefreshSchedule())
+		})
+		require.NotEmpty(t, r.ds.Contents("/aside/"))
+		require.Zero(t, mirror.counts()[1], "the index was damaged")
+
+		r.stop()
+		r.set(func() { r.strategy, r.walkErr = makeKeys(0, 11), errors.New("a pin lacks a block") })
+		r.start()
+		time.Sleep(time.Hour)
+		require.Equal(t, 11, mirror.counts()[0], "no walk is ever whole")
+	})
+}
+
 func TestAMirrorHearsOnlyOfDifferences(t *testing.T) {
 	longtest.Mark(t)
 	inBubble(t, func(t *testing.T, r *rig) {

@@ -70,7 +70,7 @@ func New(ctx context.Context, config Config) (*Provider, error) {
 	}
 	p.tasks = runner.NewTasks()
 	p.walker = runner.NewWalker(p.index, p.tasks, runner.WalkConfig{
-		Interval: config.Interval, BatchSize: config.WalkBatchSize, Discarded: !config.Resume, Awaited: p.awaitedRunners,
+		Interval: config.Interval, BatchSize: config.WalkBatchSize, Awaited: p.awaitedRunners,
 	})
 	for i, d := range config.Destinations {
 		p.destinations = append(p.destinations, p.newDestination(d, options.Destinations[i].Strategy, p.index.Cursors()[i]))

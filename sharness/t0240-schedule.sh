@@ -38,4 +38,10 @@ test_expect_success "kill -9 right after provide once loses nothing" '
 	launch_daemon && swarm wait <once
 '
 
+test_expect_success "without peers, --fast-provide-root=false leaves nothing to wait for" '
+	kill_daemon && edit_config ".Bootstrap = [] | .Provide.Strategy = \"pinned\"" && launch_daemon &&
+	root=$(add_blocks 5 unhurried --fast-provide-root=false --fast-provide-wait) &&
+	json_is "any(.. | .State?; . == \"queued\")" ipfs provide status --enc=json "$root"
+'
+
 test_done

@@ -140,6 +140,8 @@ func TestNamesThatAreNotFollowed(t *testing.T) {
 			n.dht.hold(s.name, s.sign(0, lifetime))
 		}
 		n.publish("", n.Self)
+		released := map[ipns.Name]bool{}
+		n.Outlets[0].Release = func(name ipns.Name) { n.dht.change(func() { released[name] = true }) }
 		r := n.run()
 		require.ErrorIs(t, follow(t, r, denied.name), errDenied)
 		require.ErrorIs(t, follow(t, r, newStranger(t, n.newKey()).name), errNoRecord)
@@ -155,6 +157,9 @@ func TestNamesThatAreNotFollowed(t *testing.T) {
 		require.Empty(t, n.dht.timesOf(routingKey(denied.name)))
 		require.Len(t, n.dht.timesOf(routingKey(deniedLater.name)), 1)
 		require.Len(t, n.dht.timesOf(routingKey(removed.name)), 1)
+		n.dht.change(func() {
+			require.Equal(t, map[ipns.Name]bool{deniedLater.name: true, removed.name: true}, released, "pubsub would go on repeating them")
+		})
 	})
 }
 

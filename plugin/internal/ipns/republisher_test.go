@@ -280,6 +280,31 @@ func TestAConcurrentPublishIsNotUndone(t *testing.T) {
 	})
 }
 
+func TestAPutThatAPublishOvertookIsRepeated(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		n := newTestNode(t)
+		key := n.publish("", n.Self)
+		slow := StoreOf(n.router)
+		put := slow.Put
+		slow.Put = func(ctx context.Context, key string, value []byte) error {
+			time.Sleep(2 * time.Second)
+			return put(ctx, key, value)
+		}
+		n.Outlets = []Outlet{ToStore("router", KindRouter, slow)}
+		n.run()
+		time.Sleep(time.Second)
+		require.NoError(t, n.Publisher.Publish(t.Context(), n.Self, second))
+		time.Sleep(time.Minute)
+
+		data, err := n.router.GetValue(t.Context(), key)
+		require.NoError(t, err)
+		record, err := ipns.UnmarshalRecord(data)
+		require.NoError(t, err)
+		value, _ := record.Value()
+		require.Equal(t, second.String(), value.String())
+	})
+}
+
 func TestFailuresAreRetriedReportedAndHoldUpNothingElse(t *testing.T) {
 	virtualtime.Test(t, func(t *testing.T) {
 		n, delegate := newTestNode(t), newNetwork()

@@ -34,6 +34,12 @@ func (r *Republisher) scan(ctx context.Context) {
 		}
 		s.subject, slots[name] = subject, s
 	}
+	// A delivery that was under way may have subscribed to a name after its removal.
+	for name, s := range r.slots {
+		if s.followed && slots[name] == nil {
+			r.release(name)
+		}
+	}
 	r.slots = slots
 	for _, s := range r.senders {
 		s.drop(func(d *delivery) bool { return slots[d.name] == nil && d.queued.Before(began) })

@@ -87,6 +87,7 @@ type Index struct {
 	resets     int
 	obsolete   []uint64
 	adoptedNow bool
+	discarded  bool
 	damage     error
 	failing    [tasks]error
 }
@@ -254,6 +255,8 @@ type Summary struct {
 	Bytes        int64
 	// Rebuilding is true until a walk has filled a new or reset index.
 	Rebuilding bool
+	// Discarded is set if the last reset was the one that Options.Discard asked for.
+	Discarded bool
 	// Changed are the views whose strategy has changed since their last walk.
 	Changed Audience
 	// StrategyUnknown is set if the store did not say under which it was filled.
@@ -267,7 +270,7 @@ func (x *Index) Summary() Summary {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	summary := Summary{Seq: x.manifest.Seq, Removed: x.manifest.Removed, Rebuilding: x.manifest.Rebuilding}
-	summary.StrategyUnknown = x.strategyUnknown
+	summary.StrategyUnknown, summary.Discarded = x.strategyUnknown, x.discarded
 	for i, v := range x.manifest.Views {
 		if v.Changed {
 			summary.Changed |= 1 << i

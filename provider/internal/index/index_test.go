@@ -240,6 +240,38 @@ func TestUnchangedWalkWritesNothingAndIndexIsSmall(t *testing.T) {
 	})
 }
 
+func TestKeysOfAnUnknownStrategyStayInDoubtUntilAWholeWalk(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		ds := faultyds.New()
+		run := func(strategy string, whole bool) (unknown bool) {
+			x, err := Open(t.Context(), ds, Options{Strategies: []string{strategy}, Now: time.Now})
+			require.NoError(t, err)
+			defer func() { require.NoError(t, x.Close()) }()
+			<-x.Ready()
+			unknown = x.Summary().StrategyUnknown
+			walk, err := x.BeginWalk(t.Context(), 10)
+			require.NoError(t, err)
+			defer walk.End()
+			require.NoError(t, walk.Add(t.Context(), testKey(0), Everyone))
+			ending := wholeWalk(true)
+			ending.Whole = whole
+			require.NoError(t, walk.Finish(t.Context(), ending))
+			if strategy == "" { // as release 0.1 stored it
+				require.NoError(t, walk.locked(func() error {
+					next := x.manifest
+					next.Views = nil
+					return x.commit(t.Context(), next, x.runs, nil, nil)
+				}))
+			}
+			return unknown
+		}
+		run("", true)
+		require.True(t, run("pinned", false))
+		require.True(t, run("pinned", true), "a restart does not stand for the walk")
+		require.False(t, run("pinned", true))
+	})
+}
+
 func decodePage(page []byte) (entries []Entry, err error) {
 	for decoder := (pageDecoder{rest: page}); !decoder.ended(); {
 		var e Entry

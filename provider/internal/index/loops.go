@@ -105,7 +105,9 @@ func (x *Index) indexLoop() {
 
 // indexJournal moves one batch of the chunks before end into the index.
 func (x *Index) indexJournal(ctx context.Context, end uint64) (more bool, err error) {
-	x.writeMu.Lock()
+	if err := x.writeMu.LockContext(ctx); err != nil {
+		return false, err
+	}
 	defer x.writeMu.Unlock()
 	if x.ctx.Err() != nil {
 		return false, ErrClosed

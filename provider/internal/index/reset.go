@@ -69,7 +69,7 @@ func (x *Index) reset(ctx context.Context, spent []datastore.Key) error {
 		empty.Views[i].Counts = nil
 	}
 	return x.commit(ctx, empty, nil, spent, func() {
-		x.damage = nil
+		x.damage, x.discarded = nil, false
 		x.resets++
 		for _, cursor := range x.cursors {
 			clear(cursor.queues[:])
@@ -90,5 +90,6 @@ func (x *Index) discard(ctx context.Context) error {
 	if err := x.reset(ctx, journal); err != nil {
 		return err
 	}
+	x.discarded = true
 	return x.deleteKeys(ctx, progress)
 }

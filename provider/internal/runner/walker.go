@@ -33,8 +33,6 @@ type Source struct {
 type WalkConfig struct {
 	Interval  time.Duration
 	BatchSize int
-	// Discarded is set if the index was emptied at this start.
-	Discarded bool
 	// Awaited returns the runners that a key asked for by name has to reach.
 	Awaited func() []*Runner
 }
@@ -165,10 +163,11 @@ func (w *Walker) state(cursor *index.Cursor) scheduler.WalkState {
 	defer w.mu.Unlock()
 	return scheduler.WalkState{
 		First:      w.walks && w.plan.Finished() == 0,
+		Retried:    w.plan.Finished() > 1,
 		Hold:       w.plan.Hold(time.Now(), cursor.In(summary.Changed), summary.StrategyUnknown),
 		Unindexed:  w.unindexed,
 		Rebuilding: w.walks && summary.Rebuilding,
-		Discarded:  w.config.Discarded,
+		Discarded:  summary.Discarded,
 		Removing:   w.removing,
 	}
 }

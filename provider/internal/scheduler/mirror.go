@@ -17,11 +17,14 @@ type mirror struct {
 
 // mustAwaitRebuild is true while a mirror would take the keys that a new index
 // still lacks for removed. One with nothing to lose waits only for the first walk.
-// So does one whose index is discarded at each start, or one unreadable pin would
-// keep all keys from it for good.
+// One whose index is discarded at each start waits for a second try as well, but no
+// longer, or one unreadable pin would keep all keys from it for good.
 func (s *Scheduler) mustAwaitRebuild() bool {
 	walk := s.seen.Walk
-	return walk.Rebuilding && (walk.First || !walk.Discarded && s.anyDelivered())
+	if walk.Discarded {
+		return walk.Rebuilding && !walk.Retried
+	}
+	return walk.Rebuilding && (walk.First || s.anyDelivered())
 }
 
 func (s *Scheduler) planSync(now time.Time, actions *Actions) {

@@ -27,8 +27,9 @@ const (
 
 // WalkState is what a destination has to know of the walks.
 type WalkState struct {
-	// First is set until the first walk of this run has ended.
-	First bool
+	// First is set until the first walk of this run has ended, and Retried once a
+	// second has.
+	First, Retried bool
 	// Hold keeps back the keys of an earlier run.
 	Hold bool
 	// Unindexed is set if some of those could not be counted at the start.

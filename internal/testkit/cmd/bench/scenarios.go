@@ -92,19 +92,19 @@ var scenarios = []scenario{
 		name: "steady", title: "one reprovide cycle", measure: measureSteady, columns: columns,
 		quick: size{20_000, 150, 20 * time.Second}, full: size{1_000_000, 1000, 360 * time.Second},
 		rows: withDelivery(row{cpu, "ratio <= 0.1"}, row{diskWritten, "ratio <= 0.033"}, row{peakMemory, ""},
-			row{extraMemory, memoryTarget}, row{warmUpMemory, ""}, row{indexSize, "<= 48 B"}),
+			row{extraMemory, memoryTarget}, row{warmUpMemory, memoryTarget}, row{indexSize, "<= 48 B"}),
 	},
 	{
 		name: "few", title: "one reprovide cycle in a small network", measure: measureSteady, columns: []column{herald, stock},
 		quick: size{20_000, 10, 15 * time.Second}, full: size{1_000_000, 10, 180 * time.Second},
-		rows: withDelivery(row{cpu, ""}, row{peakMemory, ""}, row{extraMemory, memoryTarget}, row{warmUpMemory, ""}),
+		rows: withDelivery(row{cpu, ""}, row{peakMemory, ""}, row{extraMemory, memoryTarget}, row{warmUpMemory, memoryTarget}),
 	},
 	{
 		name: "direct", title: "a walk and a tenth of a cycle, keys fed to the provider without Kubo", measure: measureDirect,
 		columns: []column{herald}, heraldOnly: true,
 		quick: size{200_000, 150, 200 * time.Second}, full: size{10_000_000, 1000, time.Hour},
 		rows: []row{
-			{peakMemory, ""}, {extraMemory, memoryTarget}, {warmUpMemory, ""}, {restartMemory, ""},
+			{peakMemory, ""}, {extraMemory, memoryTarget}, {warmUpMemory, memoryTarget}, {restartMemory, memoryTarget},
 			{indexSize, "<= 48 B"}, {cpu, ""}, {diskWritten, ""}, {elapsed, ""}, {keysSent, ""}, {precision, ""}, {peakConnections, ""},
 		},
 	},

@@ -78,12 +78,16 @@ func fastProvide(c call) error {
 		return err
 	}
 	wait := c.flag(fastWaitOption, cfg.Import.FastProvideWait, config.DefaultFastProvideWait)
+	wholeDAG := c.flag(fastDAGOption, cfg.Import.FastProvideDAG, config.DefaultFastProvideDAG)
 	// Without walks the DAG is read before the reply in any case, and here that shows as progress.
-	wholeDAG := c.flag(fastDAGOption, cfg.Import.FastProvideDAG, config.DefaultFastProvideDAG) || c.settings.Provider.Interval == 0
-	if !wholeDAG && !c.flag(fastRootOption, cfg.Import.FastProvideRoot, config.DefaultFastProvideRoot) {
-		return c.Next()
-	}
+	readsDAG := wholeDAG || c.settings.Provider.Interval == 0
 	roots := &rootSet{}
+	if !wholeDAG && !c.flag(fastRootOption, cfg.Import.FastProvideRoot, config.DefaultFastProvideRoot) {
+		if !readsDAG {
+			return c.Next()
+		}
+		return c.notingPins(roots).NextThen(func() error { return c.readPins(roots.take()) })
+	}
 	c = c.notingPins(roots)
 	// Kubo then does no more than name a root, and does so before it replies.
 	c.Req.Options = maps.Clone(c.Req.Options)
@@ -103,7 +107,7 @@ func fastProvide(c call) error {
 		return err
 	}
 	return c.NextThen(func() error {
-		if err := c.sendRoots(roots.take(), wait, wholeDAG); err != nil {
+		if err := c.sendRoots(roots.take(), wait, readsDAG); err != nil {
 			return fmt.Errorf("fast-provide: %w", err)
 		}
 		return nil
@@ -142,11 +146,7 @@ func (c call) sendRoots(roots map[cid.Cid]bool, wait, wholeDAG bool) error {
 	ctx := context.WithoutCancel(c.Req.Context) // a command that timed out has still pinned
 	var sends errgroup.Group
 	sends.SetLimit(awaitedRoots)
-	var pins []cid.Cid
 	for root, isPinned := range roots {
-		if isPinned {
-			pins = append(pins, root)
-		}
 		set, key := c.tracker.ForRoot(isPinned, c.writesToMFS()), root.Hash()
 		if set == 0 || strategy.IsIdentity(root) || !wait && provider.ValidateKey(key) != nil {
 			continue
@@ -168,12 +168,26 @@ func (c call) sendRoots(roots map[cid.Cid]bool, wait, wholeDAG bool) error {
 		})
 	}
 	var err error
-	if wholeDAG && len(pins) > 0 {
-		var tally strategy.Tally
-		tally, err = c.tracker.ReadPins(c.Req.Context, c.Node.Blockstore, pins)
-		kuboLog.Infow("fast-provide-dag: finished", "providedCIDs", tally.Keys, "skippedBranches", tally.Skipped)
+	if wholeDAG {
+		err = c.readPins(roots)
 	}
 	return errors.Join(err, sends.Wait())
+}
+
+// readPins queues what the strategies cover of the roots that were pinned.
+func (c call) readPins(roots map[cid.Cid]bool) error {
+	var pins []cid.Cid
+	for root, isPinned := range roots {
+		if isPinned {
+			pins = append(pins, root)
+		}
+	}
+	if len(pins) == 0 {
+		return nil
+	}
+	tally, err := c.tracker.ReadPins(c.Req.Context, c.Node.Blockstore, pins)
+	kuboLog.Infow("fast-provide-dag: finished", "providedCIDs", tally.Keys, "skippedBranches", tally.Skipped)
+	return err
 }
 
 // inKubosWords logs a root's failure as Kubo does, and starts it with Kubo's text

@@ -10,6 +10,7 @@ import (
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	"github.com/libp2p/go-libp2p-kad-dht/provider/stats"
 
+	"herald/internal/signal"
 	"herald/plugin/internal/fxgraph"
 	"herald/plugin/internal/kubocompat"
 	"herald/provider"
@@ -53,16 +54,29 @@ func ExtendStatReply(command *cmds.Command) {
 	})
 }
 
-// indexingPatience bounds how long stat waits for the keys of earlier commands.
-const indexingPatience = time.Second
+// Stat waits indexingPatience for the keys of earlier commands. Their indexing goes
+// on for indexingLimit, so that polling does not keep undoing it.
+const indexingPatience, indexingLimit = time.Second, time.Minute
+
+// awaitIndexing keeps a script that polls the queue after an add from finding it
+// empty. A stalled disk must not hold it up, since stat is what shows that.
+func (c call) awaitIndexing() {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(c.Req.Context), indexingLimit)
+	go func() {
+		defer cancel()
+		defer func() {
+			if cause := recover(); cause != nil {
+				kuboLog.Errorf("internal error in provide stat: %v", cause)
+			}
+		}()
+		// Status waits for the journal. A failure of the store is shown among the problems.
+		_, _ = c.provider.Status(ctx, nil)
+	}()
+	signal.Sleep(ctx, indexingPatience)
+}
 
 func stat(c call) error {
-	// A script that polls the queue after an add must not find it empty. Status waits
-	// for the journal, and a failure of the store is shown among the problems.
-	ctx, cancel := context.WithTimeout(c.Req.Context, indexingPatience)
-	defer cancel()
-	_, _ = c.provider.Status(ctx, nil)
-
+	c.awaitIndexing()
 	reports := c.provider.Reports()
 	shown, err := c.chooseReport(reports)
 	if err != nil {

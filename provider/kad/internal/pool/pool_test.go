@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -105,6 +106,28 @@ func TestNoSecondExceedsTheDialRateAndUrgentSessionsPass(t *testing.T) {
 		setting, _ := p.Bottleneck()
 		require.Equal(t, "MaxDialsPerSecond", setting)
 	})
+}
+
+func TestOnlyAWaitForAPlaceIsCrowded(t *testing.T) {
+	for config, want := range map[pool.Config]bool{{Connections: 1}: true, {DialsPerSecond: 1}: false} {
+		virtualtime.Test(t, func(t *testing.T) {
+			h, p := start(t, config)
+			var sessions sync.WaitGroup
+			var crowded atomic.Bool
+			for server := range 3 {
+				options := sender.OpenOptions{}
+				if server == 2 {
+					options.Crowded = &crowded
+				}
+				sessions.Go(func() { visit(t, p, server, options) })
+				time.Sleep(time.Millisecond)
+			}
+			require.False(t, h.Connected("2"))
+			require.Equal(t, want, crowded.Load())
+			sessions.Wait()
+			require.False(t, crowded.Load())
+		})
+	}
 }
 
 func TestAnIdleConnectionIsClosedUnlessItIsKept(t *testing.T) {

@@ -3,6 +3,7 @@ package pool
 import (
 	"cmp"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"herald/provider/kad/internal/sender"
@@ -21,6 +22,8 @@ type waiter struct {
 	urgent bool
 	batch  sender.BatchRef
 	woken  chan struct{}
+	// crowded tells the session that it waits for a place, and not for a rate.
+	crowded *atomic.Bool
 
 	// Once woken, it makes the dial, or waits for the change if there is one.
 	dials  bool
@@ -51,7 +54,7 @@ func (p *Pool) enqueue(s *server, options sender.OpenOptions) *waiter {
 	if s.change == nil && p.host.Connected(s.id) {
 		return nil
 	}
-	w := &waiter{server: s, urgent: options.Urgent, batch: options.Batch, woken: make(chan struct{})}
+	w := &waiter{server: s, urgent: options.Urgent, batch: options.Batch, woken: make(chan struct{}), crowded: cmp.Or(options.Crowded, new(atomic.Bool))}
 	if s.change != nil {
 		w.wake()
 		return w
@@ -70,11 +73,13 @@ func (p *Pool) dequeue(w *waiter) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.queue = slices.DeleteFunc(p.queue, func(other *waiter) bool { return other == w })
+	w.crowded.Store(false)
 	p.dispatch()
 }
 
 func (w *waiter) wake() {
 	w.change = w.server.change
+	w.crowded.Store(false)
 	close(w.woken)
 }
 
@@ -82,13 +87,13 @@ func (w *waiter) wake() {
 func (p *Pool) dispatch() {
 	now := time.Now()
 	p.waits.account(now)
-	next, blocked := p.ticked.Add(tickPeriod), false
+	next, blocked, crowded := p.ticked.Add(tickPeriod), false, false
 	p.queue = slices.DeleteFunc(p.queue, func(w *waiter) bool {
 		if w.server.change != nil {
 			w.wake()
 			return true
 		}
-		if blocked {
+		if w.crowded.Store(crowded); blocked {
 			return false
 		}
 		if at := p.rate.serverAllows(w.server.id, w.urgent); at.After(now) {
@@ -99,7 +104,9 @@ func (p *Pool) dispatch() {
 			next, blocked, p.waits.cause = earlier(next, at), true, dialRateLimit
 			return false
 		}
-		blocked = !p.grant(w, now)
+		crowded = !p.grant(w, now)
+		w.crowded.Store(crowded)
+		blocked = crowded
 		return !blocked
 	})
 	p.waits.sessions = len(p.queue)

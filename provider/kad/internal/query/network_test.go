@@ -165,6 +165,10 @@ type link struct {
 	table    []*server
 	lastUsed map[peer.ID]time.Time
 	cutOff   bool
+	// noDials leaves only the open connections, as a full NAT table does.
+	noDials bool
+	// throttle is how long each request waits for the upload limit.
+	throttle time.Duration
 	requests int
 	dials    int
 }
@@ -199,7 +203,7 @@ func (l *link) Open(ctx context.Context, contact peermap.Contact, options sender
 	options.OnDial()
 	var reachable, short bool
 	l.change(func() {
-		reachable, l.dials = l.reaches(s), l.dials+1
+		reachable, l.dials = l.reaches(s) && !l.noDials, l.dials+1
 		if short = reachable && s.shortages > 0; short {
 			s.shortages--
 		}
@@ -237,7 +241,13 @@ func (conn) Close()         {}
 func (c conn) Exchange(ctx context.Context, request sender.Request) (reply sender.Reply, err error) {
 	l, s := c.link, c.server
 	var reachable bool
-	l.change(func() { reachable = l.reaches(s) })
+	var throttle time.Duration
+	l.change(func() { reachable, throttle = l.reaches(s), l.throttle })
+	if throttle > 0 && request.OnThrottle != nil {
+		request.OnThrottle(true)
+		signal.Sleep(ctx, throttle)
+		request.OnThrottle(false)
+	}
 	if !reachable || s.roundTrip > request.Timeout {
 		signal.Sleep(ctx, request.Timeout)
 		return reply, sender.ErrTimeout

@@ -19,7 +19,13 @@ import (
 	"herald/provider/internal/keyspace"
 )
 
-var resumeBackoff = backoff.Policy{First: time.Second, Max: time.Minute}
+var (
+	resumeBackoff = backoff.Policy{First: time.Second, Max: time.Minute}
+	// While dials fail, a put only tells the connected servers what they have already.
+	dialsBackoff = backoff.Policy{First: time.Second, Max: time.Hour}
+
+	errDialsFail = errors.New("new connections fail, so the closest servers may lack the values")
+)
 
 // pendingPuts stores the values that some of their closest servers may still lack.
 type pendingPuts struct {
@@ -78,12 +84,22 @@ func (r *Router) resumePuts() {
 	for r.pending.due.Await(r.life) {
 		for failures := 1; ; failures++ {
 			err := r.putPending(r.life)
-			if err == nil || !signal.Sleep(r.life, resumeBackoff.Pause(failures)) {
+			if err == nil || !r.awaitRetry(err, failures) {
 				break
 			}
 			log.Debugf("%s: completing puts: %v", r.dht.Name, err)
 		}
 	}
+}
+
+// awaitRetry reports whether the router goes on.
+func (r *Router) awaitRetry(cause error, failures int) bool {
+	for latest := time.Now().Add(dialsBackoff.Pause(failures)); signal.Sleep(r.life, resumeBackoff.Pause(failures)); {
+		if !errors.Is(cause, errDialsFail) || !r.dht.Sender.DialsFail() || !time.Now().Before(latest) {
+			return true
+		}
+	}
+	return false
 }
 
 func (r *Router) putPending(ctx context.Context) error {
@@ -104,7 +120,7 @@ func (r *Router) putPending(ctx context.Context) error {
 		return err
 	}
 	if r.dht.Sender.DialsFail() {
-		return errors.New("new connections fail, so the closest servers may lack the values")
+		return errDialsFail
 	}
 	for _, key := range keys {
 		r.pending.remove(ctx, string(key.Hash), values[string(key.Hash)])

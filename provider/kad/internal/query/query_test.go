@@ -138,6 +138,33 @@ func TestAPutIsCompletedAfterARestartOrAnOutage(t *testing.T) {
 	}
 }
 
+func TestAPutWhileDialsFailIsCompletedAfterwards(t *testing.T) {
+	inWorld(t, 300, func(t *testing.T, w *world, n *node) {
+		_, err := n.publish("another name")
+		require.NoError(t, err)
+		n.link.change(func() { n.link.noDials = true })
+		// Whether the connected servers are enough for the caller does not matter here.
+		_ = n.PutValue(t.Context(), key, value(1))
+		time.Sleep(2 * time.Minute)
+		require.Positive(t, w.lacking(key, 1))
+
+		n.link.change(func() { n.link.noDials = false })
+		time.Sleep(10 * time.Minute)
+		require.Zero(t, w.lacking(key, 1))
+	})
+}
+
+func TestAWaitForTheUploadLimitMakesNoServerLate(t *testing.T) {
+	inWorld(t, 300, func(t *testing.T, w *world, n *node) {
+		w.plant(key, value(1), w.holders(key))
+		n.link.change(func() { n.link.throttle = 20 * time.Second })
+		_, before := n.counts()
+		require.EqualValues(t, 1, n.resolve(key, 16))
+		_, after := n.counts()
+		require.LessOrEqual(t, after-before, 3*replication, "it went on to servers far from the key")
+	})
+}
+
 func TestOneIPGroupGetsOnlyItsShare(t *testing.T) {
 	virtualtime.Test(t, func(t *testing.T) {
 		w := newWorld(1, 100, 0, 0)

@@ -3,6 +3,7 @@ package sender
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -32,6 +33,7 @@ type call struct {
 	// dialing is since when a dial is under way, this call's own if dialed is set.
 	began, dialing, sent time.Time
 	dialed, connected    bool
+	crowded              atomic.Bool
 	// sampled is set once the dial has counted towards the share that is late.
 	sampled          bool
 	abandoned, ended bool
@@ -176,7 +178,7 @@ func (c *call) open(ctx context.Context, timeout time.Duration) (Conn, error) {
 		timeout = sender.pace.dialDeadline(s)
 	}
 	sender.mu.Unlock()
-	options := OpenOptions{Urgent: !c.background, Keep: !c.background, DialTimeout: timeout, OnDial: func() {
+	options := OpenOptions{Urgent: !c.background, Keep: !c.background, DialTimeout: timeout, Crowded: &c.crowded, OnDial: func() {
 		c.search.query.Observe(Event{Step: Dialing, Server: s.ID})
 		sender.mu.Lock()
 		defer sender.mu.Unlock()

@@ -3,6 +3,7 @@ package sender
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -36,6 +37,8 @@ type OpenOptions struct {
 	DialTimeout time.Duration
 	// OnDial is called, before Open returns, if and when the wait for a dial begins.
 	OnDial func()
+	// Crowded, unless nil, is true while the dial waits for a place among the connections.
+	Crowded *atomic.Bool
 }
 
 // BatchRef tells the Network which batch a visit belongs to, so that it can serve

@@ -206,7 +206,7 @@ func (s *Search) advance() (done bool) {
 func (s *Search) makeRoom() {
 	at, queued := now(), false
 	for _, c := range s.calls {
-		queued = queued || !c.ended && !c.connected && c.dialing.IsZero() && at.Sub(c.began) > minUrgentHedge
+		queued = queued || c.crowded.Load() && at.Sub(c.began) > minUrgentHedge
 	}
 	for _, c := range s.calls {
 		if queued && !c.connected {
