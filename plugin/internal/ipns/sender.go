@@ -54,6 +54,8 @@ type delivery struct {
 	queued    time.Time
 	failures  int
 	notBefore time.Time
+	// accompanied is set while a suspect goes with others, which may be what fails.
+	accompanied bool
 	// newer is the record whose discovery elsewhere made the name due, if one did.
 	newer []byte
 }
@@ -150,7 +152,11 @@ func (s *sender) next() (batch []*delivery, pause time.Duration) {
 	}
 	if len(batch) == 0 {
 		slices.SortFunc(suspects, func(a, b *delivery) int { return a.notBefore.Compare(b.notBefore) })
-		return suspects[:min(len(suspects), s.suspects)], pause
+		suspects = suspects[:min(len(suspects), s.suspects)]
+		for _, d := range suspects {
+			d.accompanied = len(suspects) > 1
+		}
+		return suspects, pause
 	}
 	slices.SortFunc(batch, func(a, b *delivery) int { return a.region - b.region })
 	return batch[:min(len(batch), batchSize)], pause
@@ -246,10 +252,12 @@ func (s *sender) paceSuspects(d *delivery, err error) {
 	}
 }
 
-// fail puts a delivery off. The caller holds mu.
+// fail puts a delivery off, unless it is to be tried alone first. The caller holds mu.
 func (s *sender) fail(d *delivery, err error) {
-	d.failures++
-	d.notBefore = time.Now().Add(s.republisher.retries.Pause(d.failures))
+	if !d.accompanied {
+		d.failures++
+		d.notBefore = time.Now().Add(s.republisher.retries.Pause(d.failures))
+	}
 	s.trouble.note(fmt.Errorf("%s: %w", d.name, err))
 }
 
