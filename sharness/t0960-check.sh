@@ -64,7 +64,7 @@ test_expect_success "a name that was changed or first published offline, or that
 '
 
 test_expect_success "a block that is lost from a DAG, and one that is corrupt" '
-	rm "$(block_file "site  *7$")" && echo rotten >"$(block_file loose)" && restart_with ".Bitswap.ServerEnabled = false" &&
+	rm "$(block_file "site  *7$")" && echo rotten >"$(block_file loose)" && restart_with . &&
 	diagnosed not-stored "" -r "$root" && diagnosed corrupt "" "$(echo loose | ipfs add -Q --only-hash)"
 '
 
@@ -74,7 +74,7 @@ test_expect_success "the mend for a corrupt block works" '
 '
 
 test_expect_success "Bitswap.ServerEnabled" '
-	announced server && diagnosed bitswap-off Bitswap.ServerEnabled "$cid" && steps_are fetch:fail
+	restart_with ".Bitswap.ServerEnabled = false" && announced server && diagnosed bitswap-off Bitswap.ServerEnabled "$cid" && steps_are fetch:fail
 '
 
 test_expect_success "Bitswap.Libp2pEnabled" '

@@ -14,7 +14,7 @@ done
 
 SHARNESS_TEST_DIRECTORY=$PROJECT_DIR/sharness
 # keep_port: the running node listens on the same port at its next start. A new one would have all keys sent again.
-keep_port() { edit_config --arg addr "$(ipfs swarm addrs local | grep -m 1 /tcp/)" '.Addresses.Swarm = [$addr]'; }
+keep_port() { edit_config --arg addr "$(ipfs swarm addrs local | grep -m 1 ^/ip4/127.0.0.1/tcp/)" '.Addresses.Swarm = [$addr]'; }
 
 SHARNESS_TEST_EXTENSION="sh"
 # shellcheck source=/dev/null
