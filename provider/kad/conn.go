@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"sync"
 	"time"
 
 	pool "github.com/libp2p/go-buffer-pool"
@@ -69,7 +70,8 @@ func (c *conn) Exchange(ctx context.Context, request sender.Request) (sender.Rep
 		defer confirmed()
 	}
 	buffer := pool.Get(size + 1024)
-	defer pool.Put(buffer)
+	written := sync.OnceFunc(func() { pool.Put(buffer) })
+	defer written()
 	w, err := c.compose(buffer[:0], request)
 	if err != nil {
 		return sender.Reply{}, err
@@ -79,7 +81,7 @@ func (c *conn) Exchange(ctx context.Context, request sender.Request) (sender.Rep
 	}
 
 	began := time.Now()
-	replies, err := c.roundTrip(ctx, w, began.Add(request.Timeout))
+	replies, err := c.roundTrip(ctx, w, began.Add(request.Timeout), written)
 	reply := sender.Reply{Taken: w.taken, Addrs: w.addrs, Took: time.Since(began)}
 	if err != nil {
 		c.dropStream()
@@ -223,7 +225,8 @@ func (c *conn) composeRecords(w *window, keys []keyspace.Key, perPeer bool) erro
 	return nil
 }
 
-func (c *conn) roundTrip(ctx context.Context, w window, deadline time.Time) ([]wire.Reply, error) {
+// roundTrip calls written when it has no more use for the frames.
+func (c *conn) roundTrip(ctx context.Context, w window, deadline time.Time, written func()) ([]wire.Reply, error) {
 	if time.Since(c.lastUsed) > streamIdle {
 		c.dropStream()
 	}
@@ -255,6 +258,7 @@ func (c *conn) roundTrip(ctx context.Context, w window, deadline time.Time) ([]w
 	if _, err := stream.Write(w.frames); err != nil {
 		return nil, err
 	}
+	written()
 	replies := make([]wire.Reply, len(w.expect))
 	for i, expect := range w.expect {
 		var err error

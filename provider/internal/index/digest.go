@@ -4,7 +4,6 @@ import (
 	"context"
 	"hash/maphash"
 	"slices"
-	"time"
 )
 
 // digestRanges take 2 MiB, and leave some 400 of 100 million keys to look up for each that has changed.
@@ -41,7 +40,6 @@ func (w *Walk) Summarize(ctx context.Context, strategy int) error {
 		return nil
 	}
 	d := &digests{audience: x.audiences[strategy], seed: maphash.MakeSeed(), sums: make([]uint64, digestRanges)}
-	began, read := time.Now(), 0
 	// The runs of an open walk are not merged, so they need no snapshot.
 	err := x.scan(ctx, w.runs, scope{}, func(found *located) error {
 		if x.keptFor(&found.Entry, d.audience) {
@@ -49,10 +47,7 @@ func (w *Walk) Summarize(ctx context.Context, strategy int) error {
 		} else if found.exceptions != "" && x.keptForAny(&found.Entry, d.audience) {
 			d.add(found.Hash, -3) // which no stream makes up for
 		}
-		if read++; read%rewritePart == 0 {
-			w.pacer.rest(ctx, time.Since(began))
-			began = time.Now()
-		}
+		w.pacer.step(ctx)
 		return nil
 	})
 	if err == nil {

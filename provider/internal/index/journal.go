@@ -22,7 +22,7 @@ const (
 	// chunkBytes is the size of one stored journal value: about 7,000 keys.
 	chunkBytes = 256 << 10
 	// maxBufferedChunks bounds memory while the disk is slow or full.
-	maxBufferedChunks = 32
+	maxBufferedChunks = 8
 )
 
 func journalKey(number uint64) datastore.Key { return numberedKey(journalPrefix, number) }

@@ -101,6 +101,7 @@ func (x *Index) unseen(key *located, strategy int) bool {
 // transient index it only saves the key from removal.
 func (w *Walk) Add(ctx context.Context, key multihash.Multihash, audience Audience) error {
 	if audience = w.digests.toLookUp(key, audience, 1<<len(w.index.strategies)-1); audience == 0 {
+		w.pacer.step(ctx) // the source's listing makes garbage too
 		return nil
 	}
 	if w.held == nil && w.limit > w.batchSize { // growing would leave as much again in garbage

@@ -12,7 +12,7 @@ import (
 const (
 	// batchKeys is the most keys in one delivery, and so in a worker's memory.
 	batchKeys = 1 << 13
-	// denseBatchKeys is enough where a region exceeds a batch: its keys lie so
+	// denseBatchKeys is enough where a region has more: its keys lie so
 	// close that they go to the same few servers, and fill their windows.
 	denseBatchKeys = 1 << 11
 )
@@ -85,7 +85,9 @@ type Job struct {
 
 // BatchSize is how many keys the job delivers at a time.
 func (j *Job) BatchSize() int {
-	if j.Size > batchKeys {
+	// A sweep that is on time runs alone, so there is room for its region as a whole.
+	alone := j.Kind == Sweep && len(j.Regions) == 1
+	if j.Size > batchKeys || !alone && j.Size > denseBatchKeys*int64(max(1, len(j.Regions))) {
 		return denseBatchKeys
 	}
 	return batchKeys

@@ -175,6 +175,7 @@ func (l *Lookup) Retract(id peer.ID) {
 // each answer or failure, and as servers become late.
 func (l *Lookup) Next(judge Judge) (ask []*peermap.Server, done bool) {
 	l.judge, l.step = judge, l.step+1
+	defer l.endStep()
 	if ask, open := l.advancePaths(); open {
 		return ask, false
 	}
@@ -196,6 +197,7 @@ func (l *Lookup) Next(judge Judge) (ask []*peermap.Server, done bool) {
 // them are among the Width closest that are not known to be dead or late.
 func (l *Lookup) Closest(judge Judge) (servers []*peermap.Server, inWindow int) {
 	l.judge, l.step = judge, l.step+1
+	defer l.endStep()
 	window := l.survey().window
 	for _, c := range window[:min(len(window), l.Width)] {
 		if c.state == answered {
@@ -210,6 +212,10 @@ func (l *Lookup) Closest(judge Judge) (servers []*peermap.Server, inWindow int) 
 	}
 	return servers, inWindow
 }
+
+// endStep lets go of the judge. A look-up can outlive its caller, and would keep
+// all that the caller holds in memory.
+func (l *Lookup) endStep() { l.judge = nil }
 
 // Spare reports whether a server, as of the last step, should be dialed only. Its
 // request is then retracted.

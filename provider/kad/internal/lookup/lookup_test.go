@@ -2,8 +2,10 @@ package lookup
 
 import (
 	"fmt"
+	"runtime"
 	"slices"
 	"testing"
+	"weak"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/stretchr/testify/require"
@@ -68,6 +70,21 @@ func TestConnectedServersGoFirstAndTheRestingAreLeftOut(t *testing.T) {
 	s.asks(4)
 	s.vote(4)
 	s.ends()
+}
+
+func TestALookupKeepsNothingOfItsCallerInMemory(t *testing.T) {
+	s := start(t, Options{Width: 1, Settle: 1, Concurrency: 1}, 1)
+	step := func(use func(Judge)) weak.Pointer[[1024]bool] {
+		late := new([1024]bool)
+		use(func(server *peermap.Server) Status { return Status{Late: late[server.Position]} })
+		return weak.Make(late)
+	}
+	for _, use := range []func(Judge){func(j Judge) { s.Next(j) }, func(j Judge) { s.Closest(j) }} {
+		held := step(use)
+		runtime.GC()
+		require.Nil(t, held.Value())
+	}
+	runtime.KeepAlive(s)
 }
 
 func TestALateServerGivesUpItsPlaceButStillCounts(t *testing.T) {
