@@ -117,7 +117,8 @@ func (s *Scheduler) task(now time.Time, kind Kind, region int) (t task) {
 		t = task{keys: int64(len(r.Refused)), startsAt: now}
 	case kind == Sweep:
 		t = task{keys: count.Sent(), startsAt: s.sweepDue(now, region), age: s.oldest(region)}
-		if s.config.Network && s.stale(region) {
+		// New addresses alone are no use to a server that never got the key.
+		if short := r.Holders > 0 && r.Holders < min(s.seen.Usable, s.seen.Replication); s.config.Network && s.stale(region) && !short {
 			records := s.recordsDue(now, region)
 			t.readdress = records.IsZero() || records.After(now)
 		}

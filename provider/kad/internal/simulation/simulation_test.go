@@ -47,6 +47,11 @@ func TestRules(t *testing.T) {
 	}
 }
 
+// In this seed, one server alone takes a key, and then the node's address changes.
+func TestAKeyWithFewHoldersIsSentAgainWithNewAddresses(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) { simulate(t, 6493) })
+}
+
 func simulate(t *testing.T, seed uint64) {
 	time.Sleep(time.Until(time.Date(2027, time.January, 1, 0, 0, 0, 0, time.UTC)))
 	w := newWorld(t, rand.New(rand.NewPCG(seed, 0)))
