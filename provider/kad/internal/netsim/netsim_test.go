@@ -86,6 +86,7 @@ func TestSteadyCycles(t *testing.T) {
 	for _, config := range []netsim.Config{{Peers: 10_000}, {Peers: 8_100, Undialable: 0.54}} {
 		config.Peers /= scale
 		config.Seed, config.Churn, config.ShortLived, config.Duration = 1, true, 0.2, time.Duration(cycles+1)*interval
+		config.Budget = pool.Config{Connections: 320, DialsPerSecond: 100} // the daemon's defaults
 		t.Run(fmt.Sprintf("%d peers, %.0f%% undialable", config.Peers, 100*config.Undialable), func(t *testing.T) {
 			virtualtime.Test(t, func(t *testing.T) {
 				began := time.Now()

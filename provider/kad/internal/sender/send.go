@@ -83,7 +83,10 @@ type visit struct {
 var batchNumbers atomic.Uint64
 
 func (c *Sender) newBatchSend(batch provider.Batch, request func([]keyspace.Key) Request) *batchSend {
-	sessions := max(c.config.ConnsPerBatch, min(dialAhead*c.config.ConnsPerBatch, c.config.Connections))
+	sessions := c.config.ConnsPerBatch
+	if batch.Patience == 0 { // With time to spare, receipts answer what more probes would ask.
+		sessions = max(sessions, min(dialAhead*sessions, c.config.Connections))
+	}
 	e := &batchSend{
 		Sender: c, Batch: batch, request: request, began: now(),
 		visits: map[*peermap.Server]*visit{}, active: map[*peermap.Server]int{}, probes: c.sharedProbes,
