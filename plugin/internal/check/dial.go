@@ -31,9 +31,9 @@ type dial struct {
 	addr multiaddr.Multiaddr
 	err  error
 	took time.Duration
-	// vouched addresses failed from here, though AutoNAT reached them. Many NAT
+	// reachedFromOutside is set if it failed from here, though AutoNAT reached it. Many NAT
 	// routers do not let a machine dial its own public address.
-	vouched bool
+	reachedFromOutside bool
 }
 
 func isRelayed(addr multiaddr.Multiaddr) bool {
@@ -41,7 +41,7 @@ func isRelayed(addr multiaddr.Multiaddr) bool {
 }
 
 // works leaves out relays, over which Bitswap does not run.
-func (d dial) works() bool { return (d.err == nil || d.vouched) && !isRelayed(d.addr) }
+func (d dial) works() bool { return (d.err == nil || d.reachedFromOutside) && !isRelayed(d.addr) }
 
 // checkDials returns the addresses over which to fetch, the best first.
 func (r *run) checkDials(ctx context.Context, listings []listing) ([]multiaddr.Multiaddr, error) {
@@ -123,7 +123,7 @@ func (r *run) dialAll(ctx context.Context, addrs []multiaddr.Multiaddr) []dial {
 // correct lets the word of peers outside outweigh a dial from inside.
 func (a AutoNAT) correct(d dial) dial {
 	if multiaddr.Contains(a.Reachable, d.addr) {
-		d.vouched = d.err != nil
+		d.reachedFromOutside = d.err != nil
 		return d
 	}
 	nodeIsClosed := a.Reachability == network.ReachabilityPrivate && !a.Forced && manet.IsPublicAddr(d.addr) && !isRelayed(d.addr)
@@ -151,10 +151,10 @@ func (r *run) connect(ctx context.Context, addr multiaddr.Multiaddr) (*stranger.
 func (d dial) step(fatal bool) Step {
 	step := Step{Step: "dial", Outcome: Warn, Subject: d.addr.String(), Took: d.took}
 	switch {
-	case d.works() && !d.vouched:
+	case d.works() && !d.reachedFromOutside:
 		step.Outcome, step.Detail = OK, "connected"
 		return step
-	case d.vouched:
+	case d.reachedFromOutside:
 		step.Detail = briefly(d.err) + " from here, but AutoNAT reached it from outside"
 		return step
 	case d.err == nil:
