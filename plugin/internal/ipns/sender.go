@@ -247,7 +247,7 @@ func (s *sender) paceSuspects(d *delivery, err error) {
 	case d.failures < suspectAfter:
 	case failed(err):
 		s.suspects, s.suspectsFrom = 1, time.Now().Add(suspectPause)
-	default:
+	case !time.Now().Before(s.suspectsFrom): // or else another of the batch has just failed
 		s.suspects = min(s.suspects+1, batchSize)
 	}
 }

@@ -95,7 +95,7 @@ type Index struct {
 // Open loads a store. Counting its queues goes on in the background; see Ready.
 func Open(ctx context.Context, ds datastore.Batching, options Options) (*Index, error) {
 	x := &Index{
-		ds: ds, journal: journal{ds: ds}, ready: make(chan struct{}),
+		ds: ds, journal: journal{ds: ds, flushMu: signal.NewMutex()}, ready: make(chan struct{}),
 		flushDue: signal.NewFlag(), indexDue: signal.NewFlag(), upkeepDue: signal.NewFlag(), rebuildDue: signal.NewFlag(),
 		saveMu: signal.NewMutex(), writeMu: signal.NewMutex(),
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"herald/internal/checksum"
+	"herald/internal/signal"
 	"herald/provider/internal/keyspace"
 )
 
@@ -35,7 +36,7 @@ type journal struct {
 	buffered [][]byte
 	closed   bool
 
-	flushMu  sync.Mutex
+	flushMu  signal.Mutex
 	unsynced bool
 	// end is the number of the next chunk to be written.
 	end atomic.Uint64
@@ -81,7 +82,9 @@ func (j *journal) buffer(op Op, audience Audience, keys []multihash.Multihash) (
 
 // flush stores what is buffered. What it cannot store stays buffered.
 func (j *journal) flush(ctx context.Context) error {
-	j.flushMu.Lock()
+	if err := j.flushMu.LockContext(ctx); err != nil {
+		return err
+	}
 	defer j.flushMu.Unlock()
 	j.mu.Lock()
 	chunks := j.buffered

@@ -67,7 +67,8 @@ type Job struct {
 	oldest []time.Time
 	// whole sweeps send the keys that were to go out once, too.
 	whole, forced bool
-	catchUp       bool
+	// onTime sweeps run in their slot.
+	onTime, catchUp bool
 	// demanded is set for keys that a caller waits for.
 	demanded bool
 	// addrs are what its records carry. It straddles a change of them.
@@ -86,7 +87,7 @@ type Job struct {
 // BatchSize is how many keys the job delivers at a time.
 func (j *Job) BatchSize() int {
 	// A sweep that is on time runs alone, so there is room for its region as a whole.
-	alone := j.Kind == Sweep && len(j.Regions) == 1
+	alone := j.onTime && len(j.Regions) == 1
 	if j.Size > batchKeys || !alone && j.Size > denseBatchKeys*int64(max(1, len(j.Regions))) {
 		return denseBatchKeys
 	}

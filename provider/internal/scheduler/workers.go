@@ -170,7 +170,7 @@ func (s *Scheduler) prepareSweep(j *Job) {
 		onTime = onTime && !s.slotDue(region).Before(s.connectivity.since)
 		w.forced, s.notes[region].holdersSince = false, 0
 	}
-	if onTime && !j.whole && !j.forced {
+	if j.onTime = onTime && !j.whole && !j.forced; j.onTime {
 		batch := int64(j.BatchSize())
 		j.Patience = s.config.Interval / keyspace.Regions * time.Duration(batch) / time.Duration(max(j.Size, batch))
 	}

@@ -95,6 +95,11 @@ func (r *Router) resumePuts() {
 // awaitRetry reports whether the router goes on.
 func (r *Router) awaitRetry(cause error, failures int) bool {
 	for latest := time.Now().Add(dialsBackoff.Pause(failures)); signal.Sleep(r.life, resumeBackoff.Pause(failures)); {
+		select {
+		case <-r.pending.due: // The connected servers lack this put too.
+			return true
+		default:
+		}
 		if !errors.Is(cause, errDialsFail) || !r.dht.Sender.DialsFail() || !time.Now().Before(latest) {
 			return true
 		}
