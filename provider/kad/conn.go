@@ -37,6 +37,11 @@ type conn struct {
 	addr    string
 	server  peer.ID
 	urgent  bool
+	// dialed is set if this visit made the connection, and answered after its first reply.
+	dialed, answered bool
+	// eager is for one visit to a new connection. More streams before it is set up
+	// would make a JS server abort it.
+	eager bool
 
 	stream   network.Stream
 	reader   *bufio.Reader
@@ -88,6 +93,10 @@ func (c *conn) Exchange(ctx context.Context, request sender.Request) (sender.Rep
 		reply, err = c.diagnose(ctx, request, w, classify(err))
 		reply.Took = time.Since(began)
 		return reply, err
+	}
+	if table := c.network.table; table != nil && !c.answered {
+		c.answered = true
+		table.Answered(c.server, c.dialed)
 	}
 	if w.addrs != "" {
 		c.introduced = w.addrs
@@ -237,7 +246,7 @@ func (c *conn) roundTrip(ctx context.Context, w window, deadline time.Time, writ
 		if conns := dialer.host.Network().ConnsToPeer(c.server); len(conns) > 0 && !c.urgent {
 			defer dialer.firstStreams.await(opening, conns[0])()
 		}
-		stream, err := dialer.host.NewStream(opening, c.server, c.network.config.Protocol)
+		stream, err := c.openStream(opening)
 		if err != nil {
 			return nil, err
 		}
@@ -268,6 +277,14 @@ func (c *conn) roundTrip(ctx context.Context, w window, deadline time.Time, writ
 	}
 	c.lastUsed = time.Now()
 	return replies, nil
+}
+
+func (c *conn) openStream(ctx context.Context) (network.Stream, error) {
+	config := &c.network.config
+	if c.eager {
+		return newEagerStream(ctx, config.Dialer.host, c.server, config.Protocol)
+	}
+	return config.Dialer.host.NewStream(ctx, c.server, config.Protocol)
 }
 
 // dropStream ends the stream by a reset, which loses nothing after a receipt. Older

@@ -8,11 +8,11 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 
@@ -39,12 +39,12 @@ func (h *poolHost) Connected(id peer.ID) bool {
 	return h.Network().Connectedness(id) == network.Connected
 }
 
-func (h *poolHost) Dial(ctx context.Context, server peermap.Contact, timeout time.Duration) error {
+func (h *poolHost) Dial(ctx context.Context, server peermap.Contact, options sender.OpenOptions) error {
 	// Forcing skips the swarm's back-off, which would outlast an outage; the
 	// peer map has its own.
-	ctx, cancel := context.WithTimeout(network.WithForceDirectDial(ctx, "provide"), timeout)
+	ctx, cancel := context.WithTimeout(network.WithForceDirectDial(ctx, "provide"), options.DialTimeout)
 	defer cancel()
-	err := h.Connect(ctx, peer.AddrInfo{ID: server.ID, Addrs: parseAddrs(unpackAddrs(server.Addrs))})
+	err := h.connect(ctx, peer.AddrInfo{ID: server.ID, Addrs: parseAddrs(unpackAddrs(server.Addrs))}, !options.Lookup)
 	if err == nil {
 		return nil
 	}
@@ -52,6 +52,22 @@ func (h *poolHost) Dial(ctx context.Context, server peermap.Contact, timeout tim
 		return fmt.Errorf("%w: %w", sender.ErrShortage, shortage)
 	}
 	return fmt.Errorf("%w: %w", sender.ErrDial, err)
+}
+
+func (h *poolHost) connect(ctx context.Context, server peer.AddrInfo, awaitIdentify bool) error {
+	if awaitIdentify {
+		return h.Connect(ctx, server)
+	}
+	h.Peerstore().AddAddrs(server.ID, server.Addrs, peerstore.TempAddrTTL)
+	_, err := h.Network().DialPeer(ctx, server.ID)
+	return err
+}
+
+// agent returns the software that a peer claims, once identify has ended.
+func (h *poolHost) agent(id peer.ID) (name string, identified bool) {
+	stored, _ := h.Peerstore().Get(id, "AgentVersion")
+	name, identified = stored.(string)
+	return name, identified
 }
 
 func (h *poolHost) Disconnect(id peer.ID) {

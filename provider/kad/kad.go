@@ -14,6 +14,7 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 	dht "github.com/libp2p/go-libp2p-kad-dht"
 	"github.com/libp2p/go-libp2p-kad-dht/amino"
+	kbucket "github.com/libp2p/go-libp2p-kbucket"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/multiformats/go-multiaddr"
@@ -22,6 +23,7 @@ import (
 	"herald/internal/signal"
 	"herald/provider"
 	"herald/provider/kad/internal/sender"
+	"herald/provider/kad/internal/table"
 )
 
 var log = logging.Logger("herald/provider")
@@ -47,6 +49,10 @@ type Config struct {
 
 	// Seeds returns the DHT's routing table.
 	Seeds func() []peer.ID
+	// RoutingTable, unless nil, is given the servers that answer and rid of those that
+	// are gone, and its farthest buckets are spread over the keyspace. Set it if the
+	// DHT's look-ups are a Router's, since kad-dht then hears little of its servers.
+	RoutingTable *kbucket.RoutingTable
 	// Addrs returns the addresses that records carry.
 	Addrs func() []multiaddr.Multiaddr
 
@@ -100,6 +106,11 @@ func New(ctx context.Context, config Config) (*DHT, error) {
 	}
 	config.Dialer.poolHost.dhts.Store(config.Protocol, true)
 	servers := &hostNetwork{config: config}
+	var onGone func(peer.ID)
+	if config.RoutingTable != nil {
+		servers.table = table.NewKeeper(config.RoutingTable, config.Dialer.host.ID(), config.Replication)
+		onGone = servers.table.Gone
+	}
 	d := &DHT{config: config, sender: sender.New(sender.Config{
 		Network:        servers,
 		Self:           config.Dialer.host.ID(),
@@ -110,6 +121,7 @@ func New(ctx context.Context, config Config) (*DHT, error) {
 		MaxPerGroup:    config.MaxPeersPerIPGroup,
 		GroupOf:        packedIPGroup,
 		Connected:      config.Dialer.poolHost.Connected,
+		OnGone:         onGone,
 		Addrs:          servers.addrsName,
 		Connections:    config.Dialer.budget.Connections,
 		DialsPerSecond: config.Dialer.budget.DialsPerSecond,

@@ -14,6 +14,7 @@ import (
 
 	"herald/provider/kad/internal/peermap"
 	"herald/provider/kad/internal/sender"
+	"herald/provider/kad/internal/table"
 	"herald/provider/kad/internal/wire"
 )
 
@@ -29,6 +30,7 @@ type templates struct {
 // hostNetwork is a sender.Network on a libp2p host.
 type hostNetwork struct {
 	config Config
+	table  *table.Keeper // nil if the routing table is left to kad-dht
 
 	mu      sync.Mutex
 	current templates
@@ -52,7 +54,11 @@ func (n *hostNetwork) Seeds() []sender.Seed {
 }
 
 func (n *hostNetwork) Open(ctx context.Context, server peermap.Contact, options sender.OpenOptions) (sender.Conn, error) {
-	dialer := n.config.Dialer
+	dialer, onDial, dialed := n.config.Dialer, options.OnDial, false
+	options.OnDial = func() {
+		dialed = true
+		onDial()
+	}
 	end, err := dialer.acquire(ctx, server, options)
 	if err != nil {
 		return nil, err
@@ -62,7 +68,10 @@ func (n *hostNetwork) Open(ctx context.Context, server peermap.Contact, options 
 		end()
 		return nil, fmt.Errorf("%w: the query filter refuses %s", sender.ErrDial, server.ID)
 	}
-	return &conn{network: n, end: end, server: server.ID, addr: dialer.poolHost.dialedAddr(server.ID), urgent: options.Urgent}, nil
+	return &conn{
+		network: n, end: end, server: server.ID, addr: dialer.poolHost.dialedAddr(server.ID),
+		urgent: options.Urgent, dialed: dialed, eager: dialed && options.Lookup,
+	}, nil
 }
 
 func (n *hostNetwork) templates(maxAge time.Duration) (templates, error) {
@@ -98,8 +107,7 @@ func (n *hostNetwork) addrsName() string {
 // addresses per peer. Applications set their own user agents, so the claim only
 // decides whether that is tried. Rust servers log a warning for each try.
 func (n *hostNetwork) mayPing(id peer.ID) bool {
-	stored, _ := n.config.Dialer.host.Peerstore().Get(id, "AgentVersion")
-	agent, _ := stored.(string)
+	agent, _ := n.config.Dialer.poolHost.agent(id)
 	return slices.ContainsFunc([]string{"kubo/", "go-ipfs/", "go-libp2p", "helia/", "js-libp2p"}, func(name string) bool {
 		return strings.Contains(agent, name)
 	})

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"time"
 
 	"github.com/ipfs/go-datastore"
@@ -21,12 +22,13 @@ const savePeriod = time.Minute
 // storedServer is the stored form of a peermap.Record. The map is a cache: a
 // region that cannot be read is explored again, so it needs no migrations.
 type storedServer struct {
-	ID       []byte
-	Addrs    [][]byte
-	Heard    time.Time
-	Answered time.Time `json:",omitzero"`
-	Failures int       `json:",omitzero"`
-	FailedAt time.Time `json:",omitzero"`
+	ID         []byte
+	Addrs      [][]byte
+	Heard      time.Time
+	Answered   time.Time `json:",omitzero"`
+	Failures   int       `json:",omitzero"`
+	FailedAt   time.Time `json:",omitzero"`
+	DialMillis uint16    `json:",omitzero"`
 }
 
 func regionKey(region int) datastore.Key { return datastore.RawKey(fmt.Sprintf("/v1/%02x", region)) }
@@ -48,6 +50,7 @@ func (d *DHT) loadMap(ctx context.Context) error {
 			if err == nil && allowed {
 				records = append(records, peermap.Record{
 					ID: id, Addrs: packAddrs(info.Addrs), Heard: s.Heard, Answered: s.Answered, Failures: max(0, s.Failures), FailedAt: s.FailedAt,
+					DialTook: time.Duration(s.DialMillis) * time.Millisecond,
 				})
 			}
 		}
@@ -76,7 +79,10 @@ func (d *DHT) saveMap(ctx context.Context) error {
 	for region, records := range changes {
 		stored := make([]storedServer, len(records))
 		for i, r := range records {
-			stored[i] = storedServer{ID: []byte(r.ID), Addrs: unpackAddrs(r.Addrs), Heard: r.Heard, Answered: r.Answered, Failures: r.Failures, FailedAt: r.FailedAt}
+			stored[i] = storedServer{
+				ID: []byte(r.ID), Addrs: unpackAddrs(r.Addrs), Heard: r.Heard, Answered: r.Answered, Failures: r.Failures, FailedAt: r.FailedAt,
+				DialMillis: uint16(min(r.DialTook.Milliseconds(), math.MaxUint16)),
+			}
 		}
 		if err := checksum.PutJSON(ctx, batch, regionKey(region), stored); err != nil {
 			return err

@@ -58,6 +58,11 @@ func (p hostPeers) Connected(id peer.ID) bool {
 	return state == network.Connected || state == network.Limited
 }
 
+func (p hostPeers) Identified(id peer.ID) bool {
+	_, identified := p.config.Dialer.poolHost.agent(id)
+	return identified
+}
+
 func (p hostPeers) Note(info peer.AddrInfo) {
 	h := p.config.Dialer.host
 	if info.ID == h.ID() || p.Connected(info.ID) {

@@ -24,6 +24,8 @@ var lookupsPrefix = datastore.NewKey("/herald/lookups/routers")
 
 // openMap opens the peer map, and the look-ups that start from it.
 func (r *router) openMap(ctx context.Context) (err error) {
+	// kad-dht has none of these three, so a router that sets one keeps Herald's look-ups.
+	r.stock = r.env.Lookups.Stock && !r.disjoint && !r.accelerated && r.caching == unset
 	shared := r.env.Sweep
 	if shared == nil {
 		shared = r.env.Lookups.Shared
@@ -45,8 +47,6 @@ func (r *router) openMap(ctx context.Context) (err error) {
 		OnLookup:  func() { r.countIf(r.disjoint, disjointLookups) },
 		OnRequest: r.noteRequest, OnWriteBack: func() { r.counters.add(valuesCached) },
 	})
-	// kad-dht has none of these three, so a router that sets one keeps Herald's look-ups.
-	r.stock = r.env.Lookups.Stock && !r.disjoint && !r.accelerated && r.caching == unset
 	if r.accelerated || r.env.Lookups.WarmMap {
 		r.spawn(r.keepWarm)
 	}
@@ -78,7 +78,16 @@ func (r *router) sweepConfig() kad.Config {
 		return multiaddr.FilterAddrs(r.keepAddrs(addrs), r.queryFilter.MayDial)
 	}
 	cfg.PeerAddrFilter, cfg.PeerFilter = r.keepAddrs, r.mayContact
+	if !r.stock && !r.choosesEntries() {
+		cfg.RoutingTable = r.kad.RoutingTable()
+	}
 	return cfg
+}
+
+// choosesEntries tells whether the operator has said who enters the routing table
+// or when an entry gives way. Such a table hears only of look-ups.
+func (r *router) choosesEntries() bool {
+	return len(r.members) > 0 || r.pendingTimeout > 0 || !r.tableFilter.Open() || r.latencyTolerance < defaultLatencyTolerance
 }
 
 // ReadsBeforePut tells that a put begins with a look-up of the key's value, which

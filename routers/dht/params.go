@@ -54,7 +54,7 @@ func fields() []configschema.Field {
 
 		{Name: "RoutingTableRefreshPeriod", Kind: duration, Default: "10m", Min: "1s", Max: year, Doc: "Time between refreshes of the routing table."},
 		{Name: "RoutingTableRefreshQueryTimeout", Kind: duration, Default: "10s", Min: "10ms", Max: "1h", Doc: "Deadline of a refresh look-up and of an admission check."},
-		{Name: "RoutingTableLatencyTolerance", Kind: duration, Default: "10s", Min: "1ms", Max: "1h", Doc: "Peers with a longer mean round trip are kept out of the routing table."},
+		{Name: "RoutingTableLatencyTolerance", Kind: duration, Default: defaultLatencyTolerance.String(), Min: "1ms", Max: "1h", Doc: "Peers with a longer mean round trip are kept out of the routing table."},
 		{Name: "DisableAutoRefresh", Kind: flag, Doc: "Do not refresh the routing table periodically."},
 		{Name: "LookupCheckConcurrency", Kind: count, Default: "256", Min: "1", Max: "65536", Doc: "Admission checks at a time."},
 		{Name: "BucketInserts", Kind: text, Default: "onconnected", Enum: []string{"onconnected", "manual"}, Doc: "Who enters the routing table: any connected server, or only Members."},

@@ -19,6 +19,9 @@ const (
 	// stockLAN is the protocol of Kubo's built-in LAN DHT.
 	stockLAN = amino.ProtocolPrefix + dual.LanExtension + kadSuffix
 
+	// defaultLatencyTolerance is the one that kad-dht documents.
+	defaultLatencyTolerance = 10 * time.Second
+
 	// unset marks a count for which 0 has a meaning of its own.
 	unset = -1
 )

@@ -48,10 +48,10 @@ func (d *DHTs) Open(ctx context.Context, router routing.Routing, args libp2p.Rou
 	if d.Stock = findDual(router); d.Stock == nil {
 		return nil
 	}
-	if d.WAN, err = d.open(ctx, how, wanConfig(d.Stock.WAN, stubbed)); err != nil {
+	if d.WAN, err = d.open(ctx, how, d.Stock.WAN, wanConfig(d.Stock.WAN, stubbed)); err != nil {
 		return err
 	}
-	if d.LAN, err = d.open(ctx, how, lanConfig(d.Stock.LAN, args.LoopbackAddressesOnLanDHT)); err != nil {
+	if d.LAN, err = d.open(ctx, how, d.Stock.LAN, lanConfig(d.Stock.LAN, args.LoopbackAddressesOnLanDHT)); err != nil {
 		return err
 	}
 	if how.Stock {
@@ -72,7 +72,10 @@ func (d *DHTs) Open(ctx context.Context, router routing.Routing, args libp2p.Rou
 	return nil
 }
 
-func (d *DHTs) open(ctx context.Context, how routers.Lookups, config kad.Config) (*kad.DHT, error) {
+func (d *DHTs) open(ctx context.Context, how routers.Lookups, stock *dht.IpfsDHT, config kad.Config) (*kad.DHT, error) {
+	if !how.Stock {
+		config.RoutingTable = stock.RoutingTable()
+	}
 	mapped, err := how.Shared.OpenDHT(ctx, config)
 	if err != nil {
 		return nil, err

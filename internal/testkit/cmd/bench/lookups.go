@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/ipfs/kubo/config"
 	"golang.org/x/sync/errgroup"
 
 	"herald/internal/testkit/testswarm"
@@ -42,6 +43,7 @@ var (
 	restarted, churned  = nameMetricsOf("Restarted: "), nameMetricsOf("A third gone: ")
 	firstProvider       = seconds("First provider, median")
 	findPeer            = seconds("findpeer, median")
+	idleConnections     = metric{"Connections before the look-ups", "%.0f"}
 	wrongAnswers        = metric{"Wrong or missing answers", "%.0f"}
 	requestsPerPublish  = metric{"Requests a publish", "%.1f"}
 	requestsPerResolve  = metric{"Requests a resolve", "%.1f"}
@@ -54,7 +56,7 @@ var (
 		quick: size{keys: 3000, servers: 200}, full: size{keys: 20_000, servers: 1000},
 		rows: []row{
 			{swept.publish, "ratio <= 0.1"}, {swept.held, "20"}, {swept.resolve, "ratio <= 0.5"}, {swept.slowResolve, "ratio <= 0.4"},
-			{firstProvider, "ratio <= 1"}, {findPeer, "ratio <= 1"},
+			{idleConnections, ""}, {firstProvider, "ratio <= 1"}, {findPeer, "ratio <= 1"},
 			{requestsPerPublish, "ratio <= 1"}, {requestsPerResolve, "ratio <= 1"}, {requestsPerProvider, "ratio <= 1"}, {requestsPerPeer, "ratio <= 1"},
 			{newNode.publish, "ratio <= 0.25"}, {newNode.resolve, "ratio <= 0.667"},
 			{restarted.publish, twice}, {restarted.held, "20"}, {restarted.resolve, twice}, {restarted.slowResolve, twice},
@@ -65,6 +67,20 @@ var (
 )
 
 const twice = "<= 2 x swept"
+
+// customLookupsScenario has a LAN router, since stock's public one refuses loopback servers.
+func customLookupsScenario() scenario {
+	s := lookupsScenario
+	s.name, s.title, s.lan = "lookups-custom", "the same look-ups by a dht router", true
+	s.routing = settings{
+		"Routing.Type":    `"custom"`,
+		"Routing.Routers": `{"lan": {"Type": "dht", "Parameters": {"Mode": "client", "PublicIPNetwork": false}}}`,
+	}
+	for _, method := range config.MethodNameList {
+		s.routing["Routing.Methods."+string(method)] = `{"RouterName": "lan"}`
+	}
+	return s
+}
 
 func measureLookups(r *run) (figures, error) {
 	f := figures{}
@@ -100,7 +116,7 @@ func (r *run) startAsker(name string, f figures) (*asker, error) {
 	if err := r.initRepo(repo); err != nil {
 		return nil, err
 	}
-	d, err := r.startDaemon(repo, r.column.settings)
+	d, err := r.startDaemon(repo, r.column.settings, r.routing)
 	if err != nil {
 		return nil, err
 	}
@@ -144,6 +160,11 @@ func (a *asker) afterSweep() error {
 	if err != nil {
 		return err
 	}
+	traffic, err := a.run.swarm.Traffic(a.id)
+	if err != nil {
+		return err
+	}
+	a.figures[idleConnections] = float64(traffic.OpenConnections)
 	providers, err := a.measure(searches, atOnce, a.prepareProvider)
 	if err != nil {
 		return err

@@ -30,6 +30,7 @@ type run struct {
 	ctx       context.Context
 	name      string
 	column    column
+	routing   settings
 	size      size
 	dir       string
 	swarm     *control.Client
@@ -41,7 +42,7 @@ type run struct {
 func (b *bench) measure(ctx context.Context, s scenario, size size, c column) (figures, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	r := &run{bench: b, ctx: ctx, name: s.name + "-" + c.name, column: c, size: size}
+	r := &run{bench: b, ctx: ctx, name: s.name + "-" + c.name, column: c, routing: s.routing, size: size}
 	r.dir = filepath.Join(b.workDir, r.name)
 	if err := os.Mkdir(r.dir, 0o700); err != nil {
 		return nil, err
@@ -67,6 +68,9 @@ func (r *run) startSwarm(s scenario) error {
 	addressFile := filepath.Join(r.dir, "swarm.addr")
 	cmd := exec.CommandContext(r.ctx, filepath.Join(r.binDir, "swarm"), "serve",
 		"-servers", strconv.Itoa(r.size.servers), "-discard="+strconv.FormatBool(!s.keepRecords), "-round-trip", s.roundTrip.String())
+	if s.lan {
+		cmd.Args = append(cmd.Args, "-protocol", "lan")
+	}
 	cmd.Env = append(os.Environ(), "SWARM_FILE="+addressFile)
 	if os.Getenv("GOGC") == "" {
 		// The servers share the machine with the daemon: trade their memory for CPU.

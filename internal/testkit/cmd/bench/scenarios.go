@@ -54,10 +54,13 @@ type scenario struct {
 	deadShare   float64
 	roundTrip   time.Duration // the servers' median
 	keepRecords bool          // the servers must answer look-ups
-	heraldOnly  bool
-	columns     []column
-	rows        []row
-	measure     func(*run) (figures, error)
+	// lan has the servers speak the LAN DHT's protocol, and routing is given to every column.
+	lan        bool
+	routing    settings
+	heraldOnly bool
+	columns    []column
+	rows       []row
+	measure    func(*run) (figures, error)
 }
 
 func (s scenario) String() string { return s.name }
@@ -143,6 +146,6 @@ var scenarios = []scenario{
 	waitScenario("wait-pinned", "pinned+mfs"),
 	walkScenario,
 	namesScenario,
-	lookupsScenario,
+	lookupsScenario, customLookupsScenario(),
 	unpinScenario, unpinAllScenario, replaceScenario,
 }

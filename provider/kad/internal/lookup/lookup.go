@@ -41,6 +41,12 @@ type Options struct {
 	// Frugal has the servers that make up for Doubt dialed, but asked only once a
 	// place among the Width closest is theirs.
 	Frugal bool
+	// Direct is for a search for the server at Target. While that one can be expected
+	// to answer, no other is dialed.
+	Direct bool
+	// Brief is for a search that one reply often ends. While connected servers among
+	// the closest have yet to give the first, dials fill only Resiliency places.
+	Brief bool
 	// Wary has the look-up doubt that servers are dead or late, if most are.
 	Wary bool
 	// Quota limits the servers of one IP group among the closest.

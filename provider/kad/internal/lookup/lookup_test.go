@@ -5,6 +5,7 @@ import (
 	"runtime"
 	"slices"
 	"testing"
+	"time"
 	"weak"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -108,6 +109,39 @@ func TestFormerHoldersMakeNoQuorum(t *testing.T) {
 	s.asks(1, 2)
 	s.vote(1, 2)
 	s.ends()
+}
+
+func TestABriefSearchDialsLittleUntilAConnectedServerHasHadItsTurn(t *testing.T) {
+	options := Options{Width: 6, Settle: 6, Concurrency: 6, Resiliency: 2, Radius: 100, Brief: true}
+	for name, end := range map[string]func(script){
+		"answered": func(s script) { s.vote(5) },
+		"late":     func(s script) { s.status[5] = Status{Connected: true, Late: true} },
+		"failed":   func(s script) { s.Failed(id(5)) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := start(t, options, 1, 2, 3, 4, 5, 6)
+			s.status[5] = Status{Connected: true}
+			s.asks(5, 1)
+			s.asks()
+			end(s)
+			s.asks(2, 3, 4, 6)
+		})
+	}
+	start(t, options, 1, 2, 3, 4, 5, 6).asks(1, 2, 3, 4, 5, 6)
+}
+
+func TestASearchForAProvenServerDialsNoOtherUntilItIsLate(t *testing.T) {
+	options := Options{Width: 4, Settle: 4, Concurrency: 4, Resiliency: 1, Radius: 100, Direct: true}
+	start(t, options, 0, 1, 2, 3).asks(0, 1, 2, 3)
+
+	s := start(t, options, 0, 1, 2, 3, 4, 5)
+	s.byID[id(0)].Server.Answered = time.Unix(1, 0)
+	s.status[4], s.status[5] = Status{Connected: true}, Status{Connected: true}
+	s.asks(0, 4)
+	s.vote(4)
+	s.asks()
+	s.status[0] = Status{Late: true}
+	s.asks(1, 2, 3)
 }
 
 func TestDoubtAsksMoreAtOnce(t *testing.T) {

@@ -82,6 +82,11 @@ func (l *Lookup) quorate(v view) bool {
 
 // choose returns the servers to ask while the window is not settled.
 func (l *Lookup) choose(v view) (due []*candidate) {
+	if sought := v.window[0]; l.Direct && sought.distance == 0 && sought.state != answered && !sought.Answered.IsZero() {
+		// Connected servers cost no dial, and may know a newer address.
+		due = slices.Compact(slices.Insert(l.nearestConnected(), 0, sought))
+		return slices.DeleteFunc(due, func(c *candidate) bool { return c.state != unasked })
+	}
 	inFlight, inWindow := 0, 0.0
 	for _, c := range l.all {
 		if c.state == waiting && l.look(c) && c.hopeful() {
@@ -91,7 +96,11 @@ func (l *Lookup) choose(v view) (due []*candidate) {
 			}
 		}
 	}
+	imminent := l.answerIsImminent(v)
 	for _, c := range l.inTurn(v) {
+		if imminent && !c.status.Connected && inFlight >= l.Resiliency {
+			break
+		}
 		if inFlight < l.Concurrency || c.distance <= l.Radius && inWindow < float64(l.Burst) {
 			due = append(due, c)
 			inFlight, inWindow = inFlight+1, inWindow+1-c.status.Doubt
@@ -106,6 +115,14 @@ func (l *Lookup) choose(v view) (due []*candidate) {
 		}
 	}
 	return due
+}
+
+// answerIsImminent reports whether a dial would probably come too late to be of use,
+// and only hold up those of other look-ups.
+func (l *Lookup) answerIsImminent(v view) bool {
+	return l.Brief && countAnswered(v.window) == 0 && slices.ContainsFunc(v.window[:v.required], func(c *candidate) bool {
+		return c.status.Connected && c.distance <= l.Radius
+	})
 }
 
 // inTurn returns the servers that are yet to be asked, connected ones first.
@@ -123,16 +140,26 @@ func (l *Lookup) inTurn(v view) []*candidate {
 	// Where the map is sparse, a farther server that is connected names the
 	// closest sooner than a nearer one can be dialed.
 	if l.step == 1 && v.window[v.required-1].distance > l.Radius {
-		for _, c := range l.all {
-			if len(connected) >= l.Resiliency {
-				break
-			}
-			if c.state == unasked && l.look(c) && c.hopeful() && c.status.Connected && !slices.Contains(connected, c) {
+		for _, c := range l.nearestConnected() {
+			if len(connected) < l.Resiliency && c.state == unasked && !slices.Contains(connected, c) {
 				connected = append(connected, c)
 			}
 		}
 	}
 	return append(connected, others...)
+}
+
+// nearestConnected returns the Resiliency closest that can answer without a dial, or have.
+func (l *Lookup) nearestConnected() (list []*candidate) {
+	for _, c := range l.all {
+		if len(list) == l.Resiliency {
+			break
+		}
+		if l.look(c) && c.hopeful() && (c.status.Connected || c.state == answered) {
+			list = append(list, c)
+		}
+	}
+	return list
 }
 
 // lastChance returns whom a settled look-up has yet to ask, and whether it waits

@@ -2,12 +2,12 @@ package netsim
 
 import (
 	"context"
-	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"herald/provider/kad/internal/peermap"
 	"herald/provider/kad/internal/pool"
+	"herald/provider/kad/internal/sender"
 )
 
 // host is a pool.Host on which nothing but the provider runs.
@@ -20,8 +20,8 @@ func (h host) Connected(id peer.ID) bool {
 	return reachable && (h.open[id] || h.kept[h.byID[id]])
 }
 
-func (h host) Dial(ctx context.Context, server peermap.Contact, timeout time.Duration) error {
-	err := h.dial(ctx, h.byID[server.ID], timeout)
+func (h host) Dial(ctx context.Context, server peermap.Contact, options sender.OpenOptions) error {
+	err := h.dial(ctx, h.byID[server.ID], options.DialTimeout)
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.open[server.ID] = err == nil

@@ -33,6 +33,8 @@ type Record struct {
 	// Failures counts the attempts since then, of which FailedAt is the last.
 	Failures int
 	FailedAt time.Time
+	// DialTook is the time of its latest dial, or 0.
+	DialTook time.Duration
 }
 
 // Server is one DHT server.
@@ -50,10 +52,10 @@ type Server struct {
 	WaitedOut bool
 	// Revivals counts the times that its back-off was cut short.
 	Revivals int
-	// DialTook and ReplyTook are its latest latencies, and Window the number of
-	// records that it is sent per receipt.
-	DialTook, ReplyTook time.Duration
-	Window              int
+	// ReplyTook is the time of its latest receipt, and Window the number of records
+	// that it is sent per receipt.
+	ReplyTook time.Duration
+	Window    int
 
 	Traits Traits
 	// KnownAddrs names the set of this node's addresses that it last confirmed.

@@ -43,7 +43,7 @@ const (
 type Host interface {
 	Connected(id peer.ID) bool
 	// Dial fails with sender.ErrShortage if the host had no room for the attempt.
-	Dial(ctx context.Context, server peermap.Contact, timeout time.Duration) error
+	Dial(ctx context.Context, server peermap.Contact, options sender.OpenOptions) error
 	// Disconnect closes the outbound connections to a peer, unless it is Shared.
 	Disconnect(id peer.ID)
 	// Protect keeps the connection manager from trimming a peer, or lets it again.
@@ -160,7 +160,7 @@ func (p *Pool) enter(id peer.ID, options sender.OpenOptions) *server {
 	if s.batch.Ended() || options.Batch.Number > s.batch.Number {
 		s.batch = options.Batch
 	}
-	s.keep = s.keep || options.Keep
+	s.keep = s.keep || options.Lookup
 	return s
 }
 
@@ -219,7 +219,7 @@ func (p *Pool) dial(ctx context.Context, w *waiter, contact peermap.Contact, opt
 	err := ctx.Err()
 	if err == nil {
 		options.OnDial()
-		err = p.host.Dial(ctx, contact, options.DialTimeout)
+		err = p.host.Dial(ctx, contact, options)
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()

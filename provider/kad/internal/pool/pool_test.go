@@ -34,7 +34,7 @@ func start(t *testing.T, config pool.Config) (*host, *pool.Pool) {
 	return h, p
 }
 
-func (h *host) Dial(_ context.Context, server peermap.Contact, _ time.Duration) error {
+func (h *host) Dial(_ context.Context, server peermap.Contact, _ sender.OpenOptions) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.admits[server.ID] == nil {
@@ -108,6 +108,30 @@ func TestNoSecondExceedsTheDialRateAndUrgentSessionsPass(t *testing.T) {
 	})
 }
 
+func TestASweepLeavesRoomForTheNextLookupAndThenResumes(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		h, p := start(t, pool.Config{DialsPerSecond: 100})
+		began := time.Now()
+		var sweep, lookup sync.WaitGroup
+		for i := range 600 {
+			sweep.Go(func() { visit(t, p, i, sender.OpenOptions{}) })
+		}
+		time.Sleep(time.Second)
+		visit(t, p, 1000, sender.OpenOptions{Urgent: true, Lookup: true})
+		time.Sleep(time.Second)
+
+		asked := time.Now()
+		for i := range 30 {
+			lookup.Go(func() { visit(t, p, 2000+i, sender.OpenOptions{Urgent: true, Lookup: true}) })
+		}
+		lookup.Wait()
+		require.Less(t, time.Since(asked), 20*time.Millisecond)
+		sweep.Wait()
+		require.Len(t, h.dials, 631)
+		require.Less(t, time.Since(began), 9*time.Second)
+	})
+}
+
 func TestOnlyAWaitForAPlaceIsCrowded(t *testing.T) {
 	for config, want := range map[pool.Config]bool{{Connections: 1}: true, {DialsPerSecond: 1}: false} {
 		virtualtime.Test(t, func(t *testing.T) {
@@ -134,7 +158,7 @@ func TestAnIdleConnectionIsClosedUnlessItIsKept(t *testing.T) {
 	virtualtime.Test(t, func(t *testing.T) {
 		h, p := start(t, pool.Config{Connections: 2, ConnectionsLimit: "HighWater"})
 		visit(t, p, 0, sender.OpenOptions{})
-		visit(t, p, 1, sender.OpenOptions{Keep: true})
+		visit(t, p, 1, sender.OpenOptions{Lookup: true})
 		time.Sleep(time.Minute)
 		require.Equal(t, [2]bool{false, true}, [2]bool{h.Connected("0"), h.Connected("1")})
 		require.Empty(t, p.Limit())

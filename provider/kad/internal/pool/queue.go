@@ -18,10 +18,10 @@ const (
 
 // waiter is a session that needs a dial.
 type waiter struct {
-	server *server
-	urgent bool
-	batch  sender.BatchRef
-	woken  chan struct{}
+	server         *server
+	urgent, lookup bool
+	batch          sender.BatchRef
+	woken          chan struct{}
 	// crowded tells the session that it waits for a place, and not for a rate.
 	crowded *atomic.Bool
 
@@ -54,7 +54,10 @@ func (p *Pool) enqueue(s *server, options sender.OpenOptions) *waiter {
 	if s.change == nil && p.host.Connected(s.id) {
 		return nil
 	}
-	w := &waiter{server: s, urgent: options.Urgent, batch: options.Batch, woken: make(chan struct{}), crowded: cmp.Or(options.Crowded, new(atomic.Bool))}
+	w := &waiter{
+		server: s, urgent: options.Urgent, lookup: options.Lookup, batch: options.Batch,
+		woken: make(chan struct{}), crowded: cmp.Or(options.Crowded, new(atomic.Bool)),
+	}
 	if s.change != nil {
 		w.wake()
 		return w
@@ -130,7 +133,7 @@ func (p *Pool) grant(w *waiter, now time.Time) bool {
 	if w.evicted != nil {
 		p.beginClose(w.evicted)
 	}
-	p.rate.dialed(now)
+	p.rate.dialed(now, w)
 	p.held++
 	p.dialing++
 	delete(p.lent, s.id)

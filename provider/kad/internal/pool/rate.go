@@ -15,6 +15,14 @@ const (
 	urgentServerBurst = 13
 )
 
+// For lookupLull after a look-up's dial, the sweep takes only one in sweepShare of
+// the dials that are left. A second that it had filled would leave the next look-up
+// no room to dial its servers at once.
+const (
+	lookupLull = 2 * time.Second
+	sweepShare = 4
+)
+
 // dialRate holds the node's rate of dials, and each server's.
 type dialRate struct {
 	perSecond float64
@@ -22,6 +30,8 @@ type dialRate struct {
 	// even pace has the next one.
 	recent []time.Time
 	next   time.Time
+	// lookedUp is when a look-up last dialed.
+	lookedUp time.Time
 	// servers holds when each will have its whole burst back.
 	servers map[peer.ID]time.Time
 }
@@ -50,7 +60,7 @@ func (r *dialRate) allows(now time.Time, urgent bool) (at time.Time) {
 	return at
 }
 
-func (r *dialRate) dialed(now time.Time) {
+func (r *dialRate) dialed(now time.Time, w *waiter) {
 	if r.perSecond == 0 {
 		return
 	}
@@ -59,7 +69,13 @@ func (r *dialRate) dialed(now time.Time) {
 	if earliest := now.Add(-time.Second / 20); r.next.Before(earliest) {
 		r.next = earliest
 	}
-	r.next = r.next.Add(r.timeFor(1))
+	places := 1.0
+	if w.lookup {
+		r.lookedUp = now
+	} else if !w.urgent && now.Sub(r.lookedUp) < lookupLull {
+		places = sweepShare
+	}
+	r.next = r.next.Add(r.timeFor(places))
 }
 
 // serverAllows returns when a server may be dialed again.

@@ -71,6 +71,7 @@ type server struct {
 	values    map[string][]byte
 	providers map[string][]peer.AddrInfo
 	requests  []time.Time
+	dials     int
 }
 
 // world is a DHT in virtual time. Its tables are never refreshed, so they keep the dead.
@@ -169,6 +170,8 @@ type link struct {
 	noDials bool
 	// throttle is how long each request waits for the upload limit.
 	throttle time.Duration
+	// queue is how long each dial waits for the node's limits.
+	queue    time.Duration
 	requests int
 	dials    int
 }
@@ -200,10 +203,17 @@ func (l *link) Open(ctx context.Context, contact peermap.Contact, options sender
 	if l.Connected(contact.ID) {
 		return conn{l, s}, nil
 	}
+	var queue time.Duration
+	if l.change(func() { queue = l.queue }); queue > 0 && !signal.Sleep(ctx, queue) {
+		return nil, ctx.Err()
+	}
 	options.OnDial()
 	var reachable, short bool
 	l.change(func() {
 		reachable, l.dials = l.reaches(s) && !l.noDials, l.dials+1
+		if s != nil {
+			s.dials++
+		}
 		if short = reachable && s.shortages > 0; short {
 			s.shortages--
 		}
@@ -222,6 +232,7 @@ func (l *link) Open(ctx context.Context, contact peermap.Contact, options sender
 	return conn{l, s}, nil
 }
 
+func (*link) Identified(peer.ID) bool                                  { return true }
 func (*link) Note(peer.AddrInfo)                                       {}
 func (*link) Addrs(id peer.ID) peer.AddrInfo                           { return peer.AddrInfo{ID: id} }
 func (*link) Connect(context.Context, peer.ID) error                   { return nil }

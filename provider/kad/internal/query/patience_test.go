@@ -1,11 +1,14 @@
 package query_test
 
 import (
+	"slices"
 	"testing"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/stretchr/testify/require"
+
+	"herald/internal/testkit/virtualtime"
 )
 
 // hindrances keep live servers from answering a look-up that is in a hurry.
@@ -114,4 +117,67 @@ func TestDoubtCostsAResolveDialsButNoRequests(t *testing.T) {
 		require.Greater(t, float64(after-before), resolve.requests)
 		require.LessOrEqual(t, resolve.requests, replication+1.0)
 	})
+}
+
+func TestTheDeadAreTriedAgainOnlyWhileDialsAreToSpare(t *testing.T) {
+	for queue, want := range map[time.Duration]int{0: 1, 200 * time.Millisecond: 0} {
+		inWorld(t, 200, func(t *testing.T, w *world, n *node) {
+			dead := w.holders(key)[0]
+			w.silence(true, dead)
+			w.plant(key, value(1), w.holders(key))
+			n.resolve(key, 16)
+			time.Sleep(time.Hour)
+
+			elsewhere := names("elsewhere", 1)[0]
+			require.NotContains(t, closestOf(w.servers, elsewhere), dead)
+			w.plant(elsewhere, value(1), w.holders(elsewhere))
+			w.change(func() { n.link.queue, dead.dials = queue, 0 })
+			n.resolve(elsewhere, 16)
+			require.EqualValues(t, 1, n.resolve(key, 16))
+			w.change(func() { require.Equal(t, want, dead.dials, "dials wait %v", queue) })
+		})
+	}
+}
+
+func TestAfterManyHaveLeftAMajorityOfTheRestEndsAResolve(t *testing.T) {
+	inWorld(t, 400, func(t *testing.T, w *world, n *node) {
+		holders, others := w.holders(key), names("other", 3)
+		for _, name := range append(others, key) {
+			w.plant(name, value(1), w.holders(name))
+		}
+		for i, s := range w.servers {
+			w.silence(i%3 == 1 && !slices.Contains(holders, s), s)
+		}
+		w.silence(true, holders[10:]...)
+		for _, name := range others {
+			n.resolve(name, 16)
+		}
+		require.Less(t, timed(func() { require.EqualValues(t, 1, n.resolve(key, 16)) }), 3*time.Second)
+	})
+}
+
+func TestANearServerIsLateSoonerThanAFarOne(t *testing.T) {
+	resolveWithout := func(roundTrip time.Duration) (took time.Duration) {
+		virtualtime.Test(t, func(t *testing.T) {
+			w := newWorld(1, 200, 0, 0)
+			holders := w.holders(key)
+			for _, s := range w.servers {
+				s.roundTrip = min(s.roundTrip, 60*time.Millisecond)
+			}
+			for _, s := range w.servers[:60] {
+				s.roundTrip = 300 * time.Millisecond
+			}
+			for i, s := range holders {
+				if s.roundTrip = 20 * time.Millisecond; i < 5 {
+					s.roundTrip = roundTrip
+				}
+			}
+			n := w.join(t, "node").sweep()
+			w.plant(key, value(1), holders)
+			w.silence(true, holders[:5]...)
+			took = timed(func() { require.EqualValues(t, 1, n.resolve(key, 16)) })
+		})
+		return took
+	}
+	require.Less(t, resolveWithout(20*time.Millisecond), resolveWithout(300*time.Millisecond)*2/3)
 }

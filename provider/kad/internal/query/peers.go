@@ -39,7 +39,9 @@ func (r *Router) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error
 	if peers.Connected(id) {
 		return peers.Addrs(id), nil
 	}
-	s, err := r.search(ctx, []byte(id), sender.WantPeers, r.shape([]byte(id)))
+	shape := r.shape([]byte(id))
+	shape.Direct = true
+	s, err := r.search(ctx, []byte(id), sender.WantPeers, shape)
 	if err != nil {
 		return peer.AddrInfo{}, err
 	}
@@ -49,7 +51,7 @@ func (r *Router) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 
-	dials := 0
+	dials, noted := 0, false
 	s.Lookup.Patient = true
 	err = s.Run(ctx, func(_ peer.ID, reply sender.Reply) bool {
 		for _, named := range reply.Named {
@@ -57,6 +59,7 @@ func (r *Router) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error
 				continue
 			}
 			known := len(peers.Addrs(id).Addrs)
+			noted = noted || !peers.Connected(id)
 			peers.Note(named)
 			if known = len(peers.Addrs(id).Addrs) - known; dials == 0 || known > 0 && dials < maxPeerDials {
 				dials++
@@ -65,7 +68,10 @@ func (r *Router) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error
 			s.Lookup.Patient = false
 		}
 		return false
-	}, func() bool { return peers.Connected(id) })
+	}, func() bool {
+		// The map keeps only a server's best addresses, and the caller wants all.
+		return peers.Connected(id) && (noted || peers.Identified(id))
+	})
 
 	if info := peers.Addrs(id); peers.Connected(id) || dials > 0 && len(info.Addrs) > 0 {
 		return info, nil

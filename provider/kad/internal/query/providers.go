@@ -42,7 +42,9 @@ func (r *Router) FindProviders(ctx context.Context, key multihash.Multihash, cou
 	if found.add(own); found.full() {
 		return nil
 	}
-	s, err := r.search(ctx, key, sender.WantProviders, r.shape(key))
+	shape := r.shape(key)
+	shape.Brief = true
+	s, err := r.search(ctx, key, sender.WantProviders, shape)
 	if err == nil {
 		defer r.background(s.Close)
 		s.Lookup.Patient = len(own) == 0

@@ -53,6 +53,8 @@ type Config struct {
 // Peers is the host's knowledge of peers that need not be servers.
 type Peers interface {
 	Connected(peer.ID) bool
+	// Identified reports whether a peer has lately told the host its addresses.
+	Identified(peer.ID) bool
 	// Note remembers a peer's addresses for a while.
 	Note(peer.AddrInfo)
 	Addrs(peer.ID) peer.AddrInfo

@@ -34,8 +34,10 @@ type call struct {
 	began, dialing, sent time.Time
 	dialed, connected    bool
 	crowded              atomic.Bool
-	// sampled is set once the dial has counted towards the share that is late.
+	// sampled is set once the dial has counted towards the share that is late, and
+	// doubted is what it added to that.
 	sampled          bool
+	doubted          float64
 	abandoned, ended bool
 	// A spare call only dials, and is then retracted.
 	spare, retracted bool
@@ -86,6 +88,9 @@ func (c *call) run(ctx context.Context) {
 		s.sender.noteSilence(silent.server, silent.err, s.began)
 		if silent.cut == nil && !silent.background {
 			silent.server.WaitedOut = true
+		}
+		if onGone := s.sender.config.OnGone; onGone != nil && silent.server.Gone() {
+			onGone(silent.server.ID)
 		}
 	}
 	s.silent = nil
@@ -173,15 +178,18 @@ func (c *call) noteThrottle(waiting bool) {
 func (c *call) open(ctx context.Context, timeout time.Duration) (Conn, error) {
 	sender, s := c.search.sender, c.server
 	sender.mu.Lock()
-	contact, dialed := peermap.Contact{ID: s.ID, Addrs: s.Addrs}, false
+	contact, dialed, began := peermap.Contact{ID: s.ID, Addrs: s.Addrs}, false, time.Now()
 	if c.background {
 		timeout = sender.pace.dialDeadline(s)
 	}
 	sender.mu.Unlock()
-	options := OpenOptions{Urgent: !c.background, Keep: !c.background, DialTimeout: timeout, Crowded: &c.crowded, OnDial: func() {
+	options := OpenOptions{Urgent: !c.background, Lookup: !c.background, DialTimeout: timeout, Crowded: &c.crowded, OnDial: func() {
 		c.search.query.Observe(Event{Step: Dialing, Server: s.ID})
 		sender.mu.Lock()
 		defer sender.mu.Unlock()
+		if !c.background && time.Since(began) > queuedAfter {
+			sender.timing.queued = now()
+		}
 		c.dialing, s.WaitingSince = now(), now()
 		dialed, c.dialed, c.connected, c.sent = true, true, false, time.Time{}
 	}}
@@ -195,11 +203,12 @@ func (c *call) open(ctx context.Context, timeout time.Duration) (Conn, error) {
 	}
 	s.WaitingSince = time.Time{}
 	if took := now().Sub(c.dialing); err == nil && took > 0 {
-		c.sample(sender.dialIsLate(c.dialing, now()))
+		c.sample(took > sender.usualDial())
 		sender.timing.dial.add(took)
 		s.DialTook = took
 		sender.pace.dial.add(took)
 		sender.noteSuccess(true)
+		c.search.changed.Raise() // A search for a peer ends with this connection.
 	}
 	return conn, err
 }
@@ -235,10 +244,10 @@ func (c *call) noteReply(addr string) {
 func (s *Search) status(server *peermap.Server) lookup.Status {
 	sender, c, at := s.sender, s.calls[server.ID], now()
 	status := lookup.Status{Connected: sender.connected(server.ID), Dead: server.Dead()}
-	status.Resting = status.Dead && !status.Connected && sender.servers.BackingOff(server, at)
+	status.Resting = status.Dead && !status.Connected && (sender.servers.BackingOff(server, at) || sender.timing.dialsAreScarce(at))
 	switch {
 	case c == nil:
-		status.Late = !status.Connected && sender.dialIsLate(server.WaitingSince, at)
+		status.Late = !status.Connected && sender.dialIsLate(server, server.WaitingSince, at)
 	case c.ended:
 	case c.connected:
 		status.Dead = status.Dead && !c.dialed
@@ -247,7 +256,7 @@ func (s *Search) status(server *peermap.Server) lookup.Status {
 		if c.dialing.IsZero() { // It may have joined the dial of another.
 			c.dialing = server.WaitingSince
 		}
-		if status.Late = sender.dialIsLate(c.dialing, at); status.Late {
+		if status.Late = sender.dialIsLate(server, c.dialing, at); status.Late {
 			c.sample(true)
 		}
 	}

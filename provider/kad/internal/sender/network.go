@@ -31,8 +31,9 @@ type Seed struct {
 // OpenOptions shape one visit.
 type OpenOptions struct {
 	Urgent bool
-	// Keep leaves the connection open until its place is needed, for later look-ups.
-	Keep        bool
+	// A Lookup's visit does not wait to learn what software the server runs. Its
+	// connection stays open for later look-ups, until its place is needed.
+	Lookup      bool
 	Batch       BatchRef
 	DialTimeout time.Duration
 	// OnDial is called, before Open returns, if and when the wait for a dial begins.

@@ -95,6 +95,7 @@ func (c *Sender) NewSearch(life context.Context, query Query) (*Search, error) {
 	c.seed(seeds)
 	shape, k := query.Shape, query.Shape.Width
 	shape.Radius, shape.Wary, shape.Quota = c.radius(k), true, c.servers.Quota()
+	shape.Majority = c.timing.survivingMajority(shape.Majority)
 
 	start := c.nearby(shape)
 	for _, seed := range seeds {

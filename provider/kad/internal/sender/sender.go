@@ -51,6 +51,9 @@ type Config struct {
 	GroupOf     func(addr string) string
 	// Connected reports whether a server can be asked without a dial. It may be nil.
 	Connected func(peer.ID) bool
+	// OnGone, unless nil, is told of a server that has stayed silent while others
+	// answered. It must not call the sender.
+	OnGone func(peer.ID)
 	// Addrs names the set of addresses that records would carry now. It is nil if
 	// they never change.
 	Addrs func() string

@@ -1,6 +1,7 @@
 package sender
 
 import (
+	"math"
 	"time"
 
 	"herald/provider/kad/internal/peermap"
@@ -15,6 +16,8 @@ const (
 	doubtMemory = 48
 	// maxDoubt keeps a look-up from dialing more than 2.5 times the servers it needs.
 	maxDoubt = 0.6
+	// A dial that waits queuedAfter for the node's limits makes dials scarce for scarceTime.
+	queuedAfter, scarceTime = 100 * time.Millisecond, 10 * time.Second
 )
 
 // timing is what searches have measured.
@@ -23,6 +26,17 @@ type timing struct {
 	// The shares of dials that were late or failed, to servers that have answered
 	// before and to those that were only named.
 	provenDoubt, namedDoubt float64
+	// queued is when a look-up's dial last had to wait its turn.
+	queued time.Time
+}
+
+// dialsAreScarce reports whether a dial on the off chance would hold up a needed one.
+func (t *timing) dialsAreScarce(at time.Time) bool { return at.Sub(t.queued).Abs() < scarceTime }
+
+// survivingMajority lowers a majority of a key's servers to one of those that are
+// probably left, while many that used to answer no longer do.
+func (t *timing) survivingMajority(majority int) int {
+	return min(majority, int(math.Ceil(float64(majority-1)*(1-t.provenDoubt)))+1)
 }
 
 func (t *timing) doubtOf(s *peermap.Server) *float64 {
@@ -32,15 +46,22 @@ func (t *timing) doubtOf(s *peermap.Server) *float64 {
 	return &t.provenDoubt
 }
 
+// sample counts a dial towards the share that is late. One that was counted as late
+// and then comes in the usual time is taken back.
 func (c *call) sample(late bool) {
-	if c.sampled || !c.dialed || c.server.Dead() {
+	if !c.dialed || c.server.Dead() {
 		return
 	}
-	c.sampled = true
 	doubt := c.search.sender.timing.doubtOf(c.server)
-	*doubt -= *doubt / doubtMemory
-	if late {
-		*doubt = min(*doubt+1.0/doubtMemory, maxDoubt)
+	switch {
+	case !c.sampled:
+		c.sampled = true
+		if *doubt -= *doubt / doubtMemory; late {
+			c.doubted = min(1.0/doubtMemory, maxDoubt-*doubt)
+			*doubt += c.doubted
+		}
+	case !late:
+		*doubt, c.doubted = max(0, *doubt-c.doubted), 0
 	}
 }
 
@@ -65,8 +86,17 @@ func (l *latency) patience(guess time.Duration) time.Duration {
 	return max(minUrgentHedge, guess)
 }
 
-func (c *Sender) dialIsLate(since, at time.Time) bool {
-	return !since.IsZero() && at.Sub(since) > c.timing.dial.patience(c.pace.dial.high())
+// usualDial is the time within which nearly all dials succeed.
+func (c *Sender) usualDial() time.Duration { return c.timing.dial.patience(c.pace.dial.high()) }
+
+// dialIsLate expects a server that was quick to be so again. The stand-ins for
+// those that have left are then dialed while the far ones are still on their way.
+func (c *Sender) dialIsLate(s *peermap.Server, since, at time.Time) bool {
+	patience := c.usualDial()
+	if s.DialTook > 0 {
+		patience = min(patience, max(minUrgentHedge, s.DialTook*3/2))
+	}
+	return !since.IsZero() && at.Sub(since) > patience
 }
 
 // replyIsLate guesses that a reply takes half as long as a dial.
