@@ -6,6 +6,7 @@
 package health
 
 import (
+	"maps"
 	"slices"
 	"time"
 
@@ -35,8 +36,11 @@ type Detector struct {
 	// CutOff is when a check last found no server that answers.
 	CutOff time.Time
 
+	// dialed is the latest start of a dial that succeeded.
 	dialed time.Time
 	streak streak
+	// misplaced is what a dial outage had delivered when the node was cut off altogether.
+	misplaced map[int]bool
 }
 
 type streak struct {
@@ -47,8 +51,10 @@ type streak struct {
 	// connections outlast a full NAT table. starved is set if the node had no room.
 	dials, starved bool
 	// retried is set once a mere reply has got the suspects another try.
-	retried   bool
-	misplaced map[int]bool
+	retried bool
+	// delivered are the regions that went out since its first failed dial. They are
+	// noted from then on, because an outage shows only after some batches have ended.
+	delivered map[int]bool
 }
 
 // Failure is a dial or a request that got no answer.
@@ -74,11 +80,11 @@ func (d *Detector) Fail(f Failure) {
 	if !f.Starved {
 		d.Silences++
 	}
-	proof, s := d.Answered, &d.streak
+	othersWorked, s := f.Began.Before(d.Answered), &d.streak
 	if f.Dial {
-		proof = d.dialed
+		othersWorked = !f.Began.After(d.dialed)
 	}
-	if !f.Healthy && !f.Starved || f.Began.Before(proof) || d.Suspects(f.Server) {
+	if !f.Healthy && !f.Starved || othersWorked || d.Suspects(f.Server) {
 		return
 	}
 	if len(s.suspects) == 0 {
@@ -93,11 +99,16 @@ func (d *Detector) Fail(f Failure) {
 	s.dials, s.starved = s.dials || f.Dial, s.starved || f.Starved
 }
 
-// Succeed notes a new connection, or else a reply. Servers is how many are known.
-func (d *Detector) Succeed(dial bool, servers int, now time.Time) (_ Recovery, recovered bool) {
-	s := d.streak
+// Succeed notes a new connection whose dial began at dialBegan, or a reply if that
+// is zero. Servers is how many are known.
+func (d *Detector) Succeed(dialBegan time.Time, servers int, now time.Time) (_ Recovery, recovered bool) {
+	s, dial := d.streak, !dialBegan.IsZero()
 	if dial {
-		d.dialed = now
+		// A connection can be completed after dials have stopped working. A time ahead
+		// of now is left from before the clock was set back.
+		if dialBegan.After(d.dialed) || d.dialed.After(now) {
+			d.dialed = dialBegan
+		}
 	} else {
 		d.Answered, d.Silences = now, 0
 	}
@@ -106,28 +117,46 @@ func (d *Detector) Succeed(dial bool, servers int, now time.Time) (_ Recovery, r
 		d.streak.retried = s.retried || long
 		return Recovery{Since: s.began}, long && !s.retried
 	}
+	d.endStreak(long)
+	misplaced := d.misplaced
+	d.misplaced = nil
+	return Recovery{s.began, misplaced}, long || s.starved || len(misplaced) > 0
+}
+
+// endStreak keeps the regions of a streak that was probably this node's fault.
+func (d *Detector) endStreak(long bool) {
+	if delivered := d.streak.delivered; len(delivered) > 0 && (long || d.DialsFail()) {
+		maps.Copy(delivered, d.misplaced)
+		d.misplaced = delivered
+	}
 	d.streak = streak{}
-	return Recovery{s.began, s.misplaced}, long || s.starved || len(s.misplaced) > 0
 }
 
 // Cut notes that no server answers. Nothing is delivered until one does.
-func (d *Detector) Cut(now time.Time) { d.CutOff, d.Silences, d.streak = now, 0, streak{} }
+func (d *Detector) Cut(now time.Time) {
+	d.CutOff, d.Silences = now, 0
+	d.endStreak(true)
+}
 
 // DialsFail reports whether keys can go only to servers that are connected.
 func (d *Detector) DialsFail() bool {
 	return d.streak.starved || d.streak.dials && len(d.streak.suspects) == longStreak
 }
 
-// Misplace notes a region that was delivered while dials failed.
-func (d *Detector) Misplace(region int) {
-	if d.streak.misplaced == nil {
-		d.streak.misplaced = map[int]bool{}
+// Deliver notes that keys of a region have been delivered.
+func (d *Detector) Deliver(region int) {
+	s := &d.streak
+	if !s.dials {
+		return
 	}
-	d.streak.misplaced[region] = true
+	if s.delivered == nil {
+		s.delivered = map[int]bool{}
+	}
+	s.delivered[region] = true
 }
 
-// Misplacing reports whether any has been.
-func (d *Detector) Misplacing() bool { return len(d.streak.misplaced) > 0 }
+// Misplacing reports whether keys have gone out while dials fail.
+func (d *Detector) Misplacing() bool { return d.DialsFail() && len(d.streak.delivered) > 0 }
 
 // Starved reports whether dials fail for lack of room at this node.
 func (d *Detector) Starved() bool { return d.streak.starved }

@@ -207,7 +207,7 @@ func (c *call) open(ctx context.Context, timeout time.Duration) (Conn, error) {
 		sender.timing.dial.add(took)
 		s.DialTook = took
 		sender.pace.dial.add(took)
-		sender.noteSuccess(true)
+		sender.noteSuccess(c.dialing)
 		c.search.changed.Raise() // A search for a peer ends with this connection.
 	}
 	return conn, err
@@ -230,7 +230,7 @@ func (c *Sender) noteAlive(s *peermap.Server, addr string) *peermap.Server {
 func (c *call) noteReply(addr string) {
 	sender := c.search.sender
 	s := sender.noteAlive(c.server, addr)
-	sender.noteSuccess(false)
+	sender.noteAnswer()
 	sender.timing.reply.add(max(c.reply.Took, 1))
 	if named := c.reply.CloserPeers; named != nil {
 		sender.servers.Learn(s, *named, now())

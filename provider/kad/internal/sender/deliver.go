@@ -31,9 +31,9 @@ func (c *Sender) Deliver(ctx context.Context, batch provider.Batch) (provider.Re
 		}
 		err = &provider.RefusedError{Keys: refused, Err: cause}
 	}
-	if c.health.DialsFail() {
-		for _, key := range batch.Keys {
-			c.health.Misplace(key.Position.Region())
+	for i, key := range batch.Keys {
+		if region := key.Position.Region(); i == 0 || region != batch.Keys[i-1].Position.Region() {
+			c.health.Deliver(region)
 		}
 	}
 	c.swept.note(e.visits, batch.Reprovide)

@@ -29,10 +29,13 @@ func (c *Sender) noteSilence(s *peermap.Server, err error, began time.Time) {
 	c.servers.Silent(s, now())
 }
 
-// noteSuccess notes a dial or a reply. If that ends an outage, the servers that
-// failed in it get another try, and what was delivered without them goes out again.
-func (c *Sender) noteSuccess(dial bool) (recovered bool) {
-	recovery, recovered := c.health.Succeed(dial, c.servers.Len(), now())
+// noteAnswer is noteSuccess for a reply.
+func (c *Sender) noteAnswer() (recovered bool) { return c.noteSuccess(time.Time{}) }
+
+// noteSuccess notes a dial that began at a given time. If that ends an outage, the servers
+// that failed in it get another try, and what was delivered without them goes out again.
+func (c *Sender) noteSuccess(dialBegan time.Time) (recovered bool) {
+	recovery, recovered := c.health.Succeed(dialBegan, c.servers.Len(), now())
 	if recovered {
 		c.servers.ReviveSince(recovery.Since)
 	}
@@ -164,9 +167,9 @@ func (c *Sender) ping(ctx context.Context, contact peermap.Contact) (err error) 
 	defer c.mu.Unlock()
 	// A suspect that is connected has been dialed, if only by another part of the node.
 	if c.health.Suspects(contact.ID) {
-		c.noteSuccess(true)
+		c.noteSuccess(now())
 	}
-	c.noteSuccess(false)
+	c.noteAnswer()
 	return nil
 }
 

@@ -144,7 +144,7 @@ func (t *session) open(ctx context.Context) (Conn, error) {
 		defer e.mu.Unlock()
 		s.DialTook = time.Since(dialed)
 		e.pace.dial.add(s.DialTook)
-		e.outdated = e.noteSuccess(true) || e.outdated
+		e.outdated = e.noteSuccess(dialed.Round(0)) || e.outdated
 		if healthy {
 			s.WaitingSince = time.Time{}
 		}
@@ -232,7 +232,7 @@ func (t *session) noteReply(reply Reply, addr string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	at := now()
-	e.outdated = e.noteSuccess(false) || e.outdated
+	e.outdated = e.noteAnswer() || e.outdated
 	t.shortages, t.checking, t.checked = 0, false, t.checked || t.checking
 	if traits := s.Traits.Merge(reply.Traits); traits != s.Traits {
 		s.Traits, e.anyOpaque, e.outdated = traits, e.anyOpaque || traits.Opaque(), e.outdated || traits.Opaque()
