@@ -108,7 +108,7 @@ func New(ctx context.Context, config Config) (*DHT, error) {
 	servers := &hostNetwork{config: config}
 	var onGone func(peer.ID)
 	if config.RoutingTable != nil {
-		servers.table = table.NewKeeper(config.RoutingTable, config.Dialer.host.ID(), config.Replication)
+		servers.table = table.NewKeeper(config.RoutingTable, config.Dialer.host.ID(), config.Replication, config.Dialer.poolHost.Connected)
 		onGone = servers.table.Gone
 	}
 	d := &DHT{config: config, sender: sender.New(sender.Config{

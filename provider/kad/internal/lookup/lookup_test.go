@@ -135,7 +135,7 @@ func TestASearchForAProvenServerDialsNoOtherUntilItIsLate(t *testing.T) {
 	start(t, options, 0, 1, 2, 3).asks(0, 1, 2, 3)
 
 	s := start(t, options, 0, 1, 2, 3, 4, 5)
-	s.byID[id(0)].Server.Answered = time.Unix(1, 0)
+	s.byID[id(0)].Answered = time.Unix(1, 0)
 	s.status[4], s.status[5] = Status{Connected: true}, Status{Connected: true}
 	s.asks(0, 4)
 	s.vote(4)

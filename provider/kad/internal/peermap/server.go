@@ -123,6 +123,9 @@ func (s *Server) Revive() {
 	s.Revivals++
 }
 
+// Revived reports whether the server is owed that try.
+func (s *Server) Revived() bool { return s.revived }
+
 // ReviveSince revives the servers that have failed since a moment.
 func (m *Map) ReviveSince(since time.Time) {
 	for _, s := range m.sorted {

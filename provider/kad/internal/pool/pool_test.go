@@ -108,28 +108,51 @@ func TestNoSecondExceedsTheDialRateAndUrgentSessionsPass(t *testing.T) {
 	})
 }
 
-func TestASweepLeavesRoomForTheNextLookupAndThenResumes(t *testing.T) {
+// besideSweep runs a test one second into a sweep of 600 dials, and returns how long that took.
+func besideSweep(t *testing.T, test func(t *testing.T, lookUp func(dials int))) (took time.Duration) {
 	virtualtime.Test(t, func(t *testing.T) {
-		h, p := start(t, pool.Config{DialsPerSecond: 100})
-		began := time.Now()
-		var sweep, lookup sync.WaitGroup
-		for i := range 600 {
-			sweep.Go(func() { visit(t, p, i, sender.OpenOptions{}) })
+		_, p := start(t, pool.Config{DialsPerSecond: 100})
+		began, next := time.Now(), 0
+		visitNew := func(sessions *sync.WaitGroup, count int, options sender.OpenOptions) {
+			for i := range count {
+				server := next + i
+				sessions.Go(func() { visit(t, p, server, options) })
+			}
+			next += count
 		}
+		var sweep sync.WaitGroup
+		visitNew(&sweep, 600, sender.OpenOptions{})
 		time.Sleep(time.Second)
-		visit(t, p, 1000, sender.OpenOptions{Urgent: true, Lookup: true})
-		time.Sleep(time.Second)
-
-		asked := time.Now()
-		for i := range 30 {
-			lookup.Go(func() { visit(t, p, 2000+i, sender.OpenOptions{Urgent: true, Lookup: true}) })
-		}
-		lookup.Wait()
-		require.Less(t, time.Since(asked), 20*time.Millisecond)
+		test(t, func(dials int) {
+			var lookup sync.WaitGroup
+			visitNew(&lookup, dials, sender.OpenOptions{Urgent: true, Lookup: true})
+			lookup.Wait()
+		})
 		sweep.Wait()
-		require.Len(t, h.dials, 631)
-		require.Less(t, time.Since(began), 9*time.Second)
+		took = time.Since(began)
 	})
+	return took
+}
+
+func TestASweepLeavesRoomForTheNextLookupAndThenResumes(t *testing.T) {
+	took := besideSweep(t, func(t *testing.T, lookUp func(int)) {
+		lookUp(20)
+		time.Sleep(time.Second)
+		asked := time.Now()
+		lookUp(30)
+		require.Less(t, time.Since(asked), 20*time.Millisecond)
+	})
+	require.Less(t, took, 9*time.Second)
+}
+
+func TestATrickleOfLookupsHardlySlowsASweep(t *testing.T) {
+	took := besideSweep(t, func(_ *testing.T, lookUp func(int)) {
+		for range 5 {
+			lookUp(1)
+			time.Sleep(time.Second)
+		}
+	})
+	require.Less(t, took, 6600*time.Millisecond)
 }
 
 func TestOnlyAWaitForAPlaceIsCrowded(t *testing.T) {

@@ -15,12 +15,13 @@ const (
 	urgentServerBurst = 13
 )
 
-// For lookupLull after a look-up's dial, the sweep takes only one in sweepShare of
-// the dials that are left. A second that it had filled would leave the next look-up
-// no room to dial its servers at once.
+// A second that the sweep had filled would leave a look-up no room to dial its servers
+// at once. So each dial of a look-up slows the sweep to one in sweepShare of the dials
+// that are left, for the time of lullDials and for maxLull in all.
 const (
-	lookupLull = 2 * time.Second
 	sweepShare = 4
+	lullDials  = 10
+	maxLull    = 2 * time.Second
 )
 
 // dialRate holds the node's rate of dials, and each server's.
@@ -30,8 +31,8 @@ type dialRate struct {
 	// even pace has the next one.
 	recent []time.Time
 	next   time.Time
-	// lookedUp is when a look-up last dialed.
-	lookedUp time.Time
+	// lullEnd is until when the sweep is slowed.
+	lullEnd time.Time
 	// servers holds when each will have its whole burst back.
 	servers map[peer.ID]time.Time
 }
@@ -71,8 +72,8 @@ func (r *dialRate) dialed(now time.Time, w *waiter) {
 	}
 	places := 1.0
 	if w.lookup {
-		r.lookedUp = now
-	} else if !w.urgent && now.Sub(r.lookedUp) < lookupLull {
+		r.lullEnd = now.Add(min(max(0, r.lullEnd.Sub(now))+r.timeFor(lullDials), maxLull))
+	} else if !w.urgent && now.Before(r.lullEnd) {
 		places = sweepShare
 	}
 	r.next = r.next.Add(r.timeFor(places))

@@ -196,6 +196,15 @@ func (l *link) Connected(id peer.ID) (connected bool) {
 	return connected
 }
 
+// Identified comes with the first reply, a round trip after the connection.
+func (l *link) Identified(id peer.ID) (identified bool) {
+	l.change(func() {
+		requests := l.byID[id].requests
+		identified = len(requests) > 0 && time.Since(requests[len(requests)-1]) < connectionIdle
+	})
+	return identified
+}
+
 func (l *link) reaches(s *server) bool { return s != nil && !s.silent && !l.cutOff }
 
 func (l *link) Open(ctx context.Context, contact peermap.Contact, options sender.OpenOptions) (sender.Conn, error) {
@@ -232,7 +241,6 @@ func (l *link) Open(ctx context.Context, contact peermap.Contact, options sender
 	return conn{l, s}, nil
 }
 
-func (*link) Identified(peer.ID) bool                                  { return true }
 func (*link) Note(peer.AddrInfo)                                       {}
 func (*link) Addrs(id peer.ID) peer.AddrInfo                           { return peer.AddrInfo{ID: id} }
 func (*link) Connect(context.Context, peer.ID) error                   { return nil }

@@ -139,20 +139,58 @@ func TestTheDeadAreTriedAgainOnlyWhileDialsAreToSpare(t *testing.T) {
 	}
 }
 
-func TestAfterManyHaveLeftAMajorityOfTheRestEndsAResolve(t *testing.T) {
+// afterExodus has a node find out that a third of the servers have left, though none of key's.
+func afterExodus(t *testing.T, test func(t *testing.T, w *world, n *node, holders []*server)) {
 	inWorld(t, 400, func(t *testing.T, w *world, n *node) {
-		holders, others := w.holders(key), names("other", 3)
-		for _, name := range append(others, key) {
-			w.plant(name, value(1), w.holders(name))
-		}
+		holders := w.holders(key)
 		for i, s := range w.servers {
 			w.silence(i%3 == 1 && !slices.Contains(holders, s), s)
 		}
-		w.silence(true, holders[10:]...)
-		for _, name := range others {
+		for _, name := range names("other", 4) {
+			w.plant(name, value(1), w.holders(name))
 			n.resolve(name, 16)
 		}
+		time.Sleep(20 * time.Second)
+		w.plant(key, value(1), holders)
+		test(t, w, n, holders)
+	})
+}
+
+func TestJustAfterManyHaveLeftNineVotesEndAResolve(t *testing.T) {
+	afterExodus(t, func(t *testing.T, w *world, n *node, holders []*server) {
+		w.silence(true, holders[9:]...)
 		require.Less(t, timed(func() { require.EqualValues(t, 1, n.resolve(key, 16)) }), 3*time.Second)
+	})
+}
+
+func TestSlowHoldersOfTheNewestValueAreWaitedForAfterManyHaveLeft(t *testing.T) {
+	for stale, pause := range map[int]time.Duration{8: 0, 10: 2 * time.Minute} {
+		afterExodus(t, func(t *testing.T, w *world, n *node, holders []*server) {
+			time.Sleep(pause)
+			w.plant(key, value(2), holders[stale:])
+			hindrances["slow"](w, n, holders[stale:])
+			require.EqualValues(t, 2, n.resolve(key, 16), "%d stale holders", stale)
+		})
+	}
+}
+
+func TestLatenessAloneDoesNotLowerTheMajority(t *testing.T) {
+	inWorld(t, 400, func(t *testing.T, w *world, n *node) {
+		holders := w.holders(key)
+		w.change(func() {
+			for i, s := range w.servers {
+				if i%3 == 1 && !slices.Contains(holders, s) {
+					s.roundTrip = 600 * time.Millisecond
+				}
+			}
+		})
+		for _, name := range names("other", 4) {
+			n.resolve(name, 16)
+		}
+		w.plant(key, value(1), holders)
+		w.plant(key, value(2), holders[10:])
+		hindrances["slow"](w, n, holders[10:])
+		require.EqualValues(t, 2, n.resolve(key, 16))
 	})
 }
 

@@ -64,6 +64,18 @@ func TestASearchThatFindsNothingWaitsForTheLate(t *testing.T) {
 	})
 }
 
+func TestFindPeerDialsAMappedServerAloneAndAwaitsItsAddresses(t *testing.T) {
+	inWorld(t, 100, func(t *testing.T, w *world, n *node) {
+		sought := w.servers[7].id
+		_, before := n.counts()
+		_, err := n.FindPeer(t.Context(), sought)
+		require.NoError(t, err)
+		require.True(t, n.link.Identified(sought))
+		_, after := n.counts()
+		require.Equal(t, 1, after-before)
+	})
+}
+
 func TestNothingWaitsForTheDead(t *testing.T) {
 	for _, servers := range []int{5, 100} {
 		inWorld(t, servers, func(t *testing.T, w *world, n *node) {

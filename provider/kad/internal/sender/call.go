@@ -85,6 +85,9 @@ func (c *call) run(ctx context.Context) {
 	}
 	for _, silent := range s.silent {
 		silent.sample(true)
+		if silent.dialed && !silent.connected && proven(silent.server) {
+			s.sender.timing.noteDialEnd(true, now())
+		}
 		s.sender.noteSilence(silent.server, silent.err, s.began)
 		if silent.cut == nil && !silent.background {
 			silent.server.WaitedOut = true
@@ -184,10 +187,11 @@ func (c *call) open(ctx context.Context, timeout time.Duration) (Conn, error) {
 	}
 	sender.mu.Unlock()
 	options := OpenOptions{Urgent: !c.background, Lookup: !c.background, DialTimeout: timeout, Crowded: &c.crowded, OnDial: func() {
+		queued := !c.background && time.Since(began) > queuedAfter
 		c.search.query.Observe(Event{Step: Dialing, Server: s.ID})
 		sender.mu.Lock()
 		defer sender.mu.Unlock()
-		if !c.background && time.Since(began) > queuedAfter {
+		if queued {
 			sender.timing.queued = now()
 		}
 		c.dialing, s.WaitingSince = now(), now()
@@ -205,6 +209,9 @@ func (c *call) open(ctx context.Context, timeout time.Duration) (Conn, error) {
 	if took := now().Sub(c.dialing); err == nil && took > 0 {
 		c.sample(took > sender.usualDial())
 		sender.timing.dial.add(took)
+		if proven(s) {
+			sender.timing.noteDialEnd(false, now())
+		}
 		s.DialTook = took
 		sender.pace.dial.add(took)
 		sender.noteSuccess(c.dialing)
@@ -244,7 +251,8 @@ func (c *call) noteReply(addr string) {
 func (s *Search) status(server *peermap.Server) lookup.Status {
 	sender, c, at := s.sender, s.calls[server.ID], now()
 	status := lookup.Status{Connected: sender.connected(server.ID), Dead: server.Dead()}
-	status.Resting = status.Dead && !status.Connected && (sender.servers.BackingOff(server, at) || sender.timing.dialsAreScarce(at))
+	status.Resting = status.Dead && !status.Connected &&
+		(sender.servers.BackingOff(server, at) || sender.timing.dialsAreScarce(at) && !server.Revived())
 	switch {
 	case c == nil:
 		status.Late = !status.Connected && sender.dialIsLate(server, server.WaitingSince, at)

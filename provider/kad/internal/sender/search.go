@@ -95,7 +95,6 @@ func (c *Sender) NewSearch(life context.Context, query Query) (*Search, error) {
 	c.seed(seeds)
 	shape, k := query.Shape, query.Shape.Width
 	shape.Radius, shape.Wary, shape.Quota = c.radius(k), true, c.servers.Quota()
-	shape.Majority = c.timing.survivingMajority(shape.Majority)
 
 	start := c.nearby(shape)
 	for _, seed := range seeds {
@@ -192,6 +191,7 @@ func (s *Search) advance() (done bool) {
 	s.sender.mu.Lock()
 	defer s.sender.mu.Unlock()
 	s.makeRoom()
+	s.Lookup.Majority = s.sender.timing.majority(s.query.Shape.Majority, now())
 	ask, done := s.Lookup.Next(s.status)
 	for _, server := range ask {
 		s.start(server)

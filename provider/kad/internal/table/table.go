@@ -4,6 +4,7 @@ package table
 
 import (
 	"math/bits"
+	"slices"
 	"sync"
 	"time"
 
@@ -22,12 +23,14 @@ type Keeper struct {
 	table      *kbucket.RoutingTable
 	self       keyspace.Position
 	bucketSize int
-	swapping   sync.Mutex
+	connected  func(peer.ID) bool
+	// mu keeps other answers from taking the place that a swap has freed.
+	mu sync.Mutex
 }
 
 // NewKeeper returns the keeper of the table of the node self.
-func NewKeeper(table *kbucket.RoutingTable, self peer.ID, bucketSize int) *Keeper {
-	return &Keeper{table: table, self: keyspace.Locate([]byte(self)), bucketSize: bucketSize}
+func NewKeeper(table *kbucket.RoutingTable, self peer.ID, bucketSize int, connected func(peer.ID) bool) *Keeper {
+	return &Keeper{table: table, self: keyspace.Locate([]byte(self)), bucketSize: bucketSize, connected: connected}
 }
 
 // Answered offers the table a server that has replied.
@@ -35,6 +38,8 @@ func NewKeeper(table *kbucket.RoutingTable, self peer.ID, bucketSize int) *Keepe
 // It enters for good. kad-dht's first entries give way to any newcomer for some
 // minutes, and while one is left, each new connection costs a request to check it.
 func (k *Keeper) Answered(id peer.ID, newlyConnected bool) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
 	if !k.admit(id) && newlyConnected {
 		k.spread(id)
 	}
@@ -64,8 +69,6 @@ func (k *Keeper) spread(id peer.ID) {
 	if bucket >= protectedBuckets {
 		return
 	}
-	k.swapping.Lock()
-	defer k.swapping.Unlock()
 	arcs := make([][]kbucket.PeerInfo, k.bucketSize)
 	entries := 0
 	for _, entry := range k.table.GetPeerInfos() {
@@ -77,7 +80,10 @@ func (k *Keeper) spread(id peer.ID) {
 	if entries < k.bucketSize || len(arcs[arc]) > 0 {
 		return
 	}
-	surplus := newestOfMostCrowded(arcs)
+	surplus := k.surplus(arcs)
+	if surplus == "" {
+		return
+	}
 	k.table.RemovePeer(surplus)
 	if !k.admit(id) { // The table's filters have the last word.
 		k.admit(surplus)
@@ -92,19 +98,17 @@ func (k *Keeper) place(id peer.ID) (bucket, arc int) {
 	return bucket, int(at)
 }
 
-// newestOfMostCrowded never picks the oldest entry of an arc. Kademlia's defence
-// against a flood of new identities is that they cannot push out old ones.
-func newestOfMostCrowded(arcs [][]kbucket.PeerInfo) peer.ID {
-	var crowd []kbucket.PeerInfo
+// surplus returns the newest entry that can give way, or "". The oldest of each arc
+// stays, so that a flood of new identities cannot take over a bucket. So does one
+// that is not connected, which the filter on IP groups would not let back in.
+func (k *Keeper) surplus(arcs [][]kbucket.PeerInfo) peer.ID {
+	var newest kbucket.PeerInfo
 	for _, entries := range arcs {
-		if len(entries) > len(crowd) {
-			crowd = entries
-		}
-	}
-	newest := crowd[0]
-	for _, entry := range crowd {
-		if entry.AddedAt.After(newest.AddedAt) {
-			newest = entry
+		slices.SortFunc(entries, func(a, b kbucket.PeerInfo) int { return a.AddedAt.Compare(b.AddedAt) })
+		for _, entry := range entries[min(1, len(entries)):] {
+			if !entry.AddedAt.Before(newest.AddedAt) && k.connected(entry.Id) {
+				newest = entry
+			}
 		}
 	}
 	return newest.Id

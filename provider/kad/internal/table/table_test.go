@@ -17,7 +17,8 @@ const (
 	bucketSize = 20
 )
 
-// refusals makes the table turn servers down, as a dht router's filters do.
+// refusals makes the table turn servers down, as its filter on IP groups does with
+// those that are over the limit or not connected.
 type refusals struct {
 	peerstore.Metrics
 	refused map[peer.ID]bool
@@ -33,7 +34,7 @@ func (r refusals) LatencyEWMA(id peer.ID) time.Duration {
 func newKeeper(t *testing.T, refused map[peer.ID]bool) *Keeper {
 	table, err := kbucket.NewRoutingTable(bucketSize, kbucket.ConvertPeerID(self), time.Minute, refusals{refused: refused}, time.Hour, nil)
 	require.NoError(t, err)
-	return NewKeeper(table, self, bucketSize)
+	return NewKeeper(table, self, bucketSize, func(id peer.ID) bool { return !refused[id] })
 }
 
 // serversIn returns servers of one arc, which are the same at each call.
@@ -93,4 +94,10 @@ func TestARefusedServerCostsTheTableNoEntry(t *testing.T) {
 	refused[newcomer] = true
 	k.Answered(newcomer, true)
 	require.ElementsMatch(t, entries, k.table.ListPeers())
+
+	for _, id := range entries {
+		refused[id] = true
+	}
+	k.Answered(newcomer, true)
+	require.ElementsMatch(t, entries, k.table.ListPeers(), "with no entry connected")
 }
