@@ -98,6 +98,9 @@ func (s *Server) Dead() bool { return s.Failures > 0 && !s.refusing }
 // deadline or to one stall of this node.
 func (s *Server) Gone() bool { return s.Dead() && (s.WaitedOut || s.Failures >= goneAfter) }
 
+// NeverReached reports whether the server is known by name only.
+func (s *Server) NeverReached() bool { return s.Answered.IsZero() && s.DialTook == 0 }
+
 func (s *Server) addAddrs(addrs []string) (changed bool) {
 	for _, addr := range addrs[:min(len(addrs), addrsPerReply)] {
 		if slices.Contains(s.Addrs, addr) {

@@ -99,6 +99,23 @@ func TestASearchThatFindsNothingWaitsOutADeadServerOnce(t *testing.T) {
 	})
 }
 
+func TestASearchTriesButDoesNotWaitForServersThatTheSweepCouldNotReach(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		w := newWorld(1, 100, 0, 0)
+		unreached := slices.DeleteFunc(w.holders(key), func(s *server) bool { return s == w.servers[0] })[:5]
+		w.silence(true, unreached...)
+		n := w.join(t, "node").sweep()
+		require.Less(t, timed(func() { require.Empty(t, n.providers(key, 1)) }), 3*time.Second)
+
+		time.Sleep(10 * time.Second)
+		w.change(func() {
+			returned := unreached[2]
+			returned.silent, returned.providers[key] = false, []peer.AddrInfo{{ID: "real"}}
+		})
+		require.Len(t, n.providers(key, 1), 1)
+	})
+}
+
 func TestDoubtCostsAResolveDialsButNoRequests(t *testing.T) {
 	inWorld(t, 200, func(t *testing.T, w *world, n *node) {
 		// A spell in which half of the servers are silent has the node doubt them all.

@@ -268,7 +268,8 @@ func (s *Search) status(server *peermap.Server) lookup.Status {
 			c.sample(true)
 		}
 	}
-	status.Gone = status.Dead && server.Gone()
+	// In a small network each server counts, so one that may only be far away is waited for.
+	status.Gone = status.Dead && (server.Gone() || s.manyLive && server.NeverReached())
 	// A record goes to no more servers than need it.
 	if !status.Connected && s.query.Request.Put == nil {
 		status.Doubt = *sender.timing.doubtOf(server)

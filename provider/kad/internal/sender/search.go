@@ -70,6 +70,8 @@ type Search struct {
 	began   time.Time
 	running sync.WaitGroup
 	changed signal.Flag
+	// manyLive is set if the map has enough live servers to hold a key.
+	manyLive bool
 
 	// Sender.mu guards the rest.
 	calls  map[peer.ID]*call
@@ -103,6 +105,7 @@ func (c *Sender) NewSearch(life context.Context, query Query) (*Search, error) {
 	return &Search{
 		Lookup: lookup.New(shape, start), sender: c, query: query, life: life, began: now(),
 		changed: signal.NewFlag(), calls: map[peer.ID]*call{}, spared: map[peer.ID]bool{},
+		manyLive: c.servers.Count(proven, k) == k,
 	}, nil
 }
 
