@@ -34,6 +34,14 @@ test_expect_success "a connection manager that trims all it can costs no record"
 	kill_daemon && stop_swarm
 '
 
+test_expect_success "a low limit on dials at a time is kept to, and named" '
+	start_swarm -servers 60 -discard -round-trip 10ms && init_node few && join_swarm &&
+	LIBP2P_SWARM_FD_LIMIT=6 launch_daemon &&
+	root=$(add_blocks 300 few) && dag_cids "$root" >cids && all_delivered cids && no_server_blamed &&
+	ipfs provide stat | tr -s "\n " " " | grep "slowed by a limit.*LIBP2P_SWARM_FD_LIMIT allows 3 DHT dials" &&
+	kill_daemon && stop_swarm
+'
+
 # Without a connection manager, no tag or protection keeps the connection open by chance.
 test_expect_success "a server downloads a whole file over the connection that the provider opened" '
 	start_swarm -servers 5 && init_node source && join_swarm &&

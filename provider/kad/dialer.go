@@ -3,12 +3,15 @@ package kad
 import (
 	"context"
 	"math"
+	"os"
+	"strconv"
 	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 
 	"herald/provider/kad/internal/peermap"
 	"herald/provider/kad/internal/pool"
@@ -17,6 +20,10 @@ import (
 
 // DefaultMaxDialsPerSecond reaches a thousand servers in ten seconds.
 const DefaultMaxDialsPerSecond = 100
+
+// DialLimitVariable is the environment variable from which a libp2p host takes the
+// number of TCP dials that it makes at a time.
+const DialLimitVariable = "LIBP2P_SWARM_FD_LIMIT"
 
 const (
 	// The connection manager's high water is for lasting connections, and it lets
@@ -27,7 +34,7 @@ const (
 )
 
 // Limits are the budget of a node. Zero means no limit. The limits of the host's
-// resource manager and connection manager apply as well.
+// resource manager and connection manager apply as well, and so does DialLimitVariable.
 type Limits struct {
 	// MaxConnections bounds the connections that the provider has opened and
 	// not yet closed.
@@ -69,11 +76,22 @@ func NewDialer(h host.Host, limits Limits) *Dialer {
 			d.budget.Connections, d.budget.ConnectionsLimit = most, "Swarm.ConnMgr.HighWater"
 		}
 	}
+	d.budget.PendingDials, d.budget.PendingDialsLimit = pendingDials(), DialLimitVariable
 	d.pool = pool.New(d.poolHost, d.budget)
 	if limits.MaxUploadBytesPerSecond > 0 {
 		d.windowBytes = min(windowBytes, max(1<<10, limits.MaxUploadBytesPerSecond/20))
 	}
 	return d
+}
+
+// pendingDials is the share of the host's dials that the budget may use. Any more
+// would wait inside the host, where that time would be held against their servers.
+func pendingDials() int {
+	limit, err := strconv.ParseInt(os.Getenv(DialLimitVariable), 10, 32)
+	if err != nil {
+		limit = swarm.ConcurrentFdDials
+	}
+	return int(max(1, limit-min(limit/2, swarm.ConcurrentFdDials)))
 }
 
 // KeepIf names peers whose connections are never closed, though they have no

@@ -31,7 +31,7 @@ func Options(options []fx.Option) ([]fx.Option, error) {
 	// Decorators in the module are seen by Kubo's constructors alone. Other
 	// plugins' options stay outside it, or their decorators (content blocking,
 	// for one) would not reach the finished node.
-	kubo := fx.Module("kubo", options[0], fx.Decorate(checkSettingsFirst, kubocompat.GateDatastore, kubocompat.NoKeysForStock, ignoreKubosKeys, buildRouting, tapRouter, idleStockRepublisher))
+	kubo := fx.Module("kubo", options[0], fx.Decorate(prepareHost, kubocompat.GateDatastore, kubocompat.NoKeysForStock, ignoreKubosKeys, buildRouting, tapRouter, idleStockRepublisher))
 	herald := fx.Options(
 		fx.Provide(ownTree, newTap, stockcount.New, newBitswapTrades),
 		fx.Decorate(reportErrors, exposeDHT),
@@ -45,9 +45,12 @@ func Options(options []fx.Option) ([]fx.Option, error) {
 	return append(append([]fx.Option{kubo}, options[1:]...), herald), nil
 }
 
-// checkSettingsFirst refuses bad settings before a socket is opened, for programs
+// prepareHost refuses bad settings before a socket is opened, for programs
 // that build a node without `ipfs daemon`. Only an online node asks for a host option.
-func checkSettingsFirst(option libp2p.HostOption, cfg *config.Config) (libp2p.HostOption, error) {
-	_, err := settings.Load(cfg)
+func prepareHost(option libp2p.HostOption, cfg *config.Config) (libp2p.HostOption, error) {
+	s, err := settings.Load(cfg)
+	if err == nil && (s.Sweep || !s.StockLookups) {
+		err = kubocompat.WidenDialLimit(s.Limits.MaxConnections)
+	}
 	return option, err
 }

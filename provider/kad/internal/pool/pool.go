@@ -67,6 +67,9 @@ type Config struct {
 	// ConnectionsLimit names the host's setting, if one has lowered Connections.
 	ConnectionsLimit string
 	DialsPerSecond   float64
+	// PendingDials bounds the dials under way, and PendingDialsLimit names its source.
+	PendingDials      int
+	PendingDialsLimit string
 }
 
 // Pool tracks the connections that it opened, and closes them when they are idle

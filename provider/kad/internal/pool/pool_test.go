@@ -25,6 +25,8 @@ type host struct {
 	admits map[peer.ID]*rate.Limiter
 	dials  []time.Time
 	peak   int
+	// Each dial takes dialTime.
+	dialTime time.Duration
 }
 
 func start(t *testing.T, config pool.Config) (*host, *pool.Pool) {
@@ -35,6 +37,7 @@ func start(t *testing.T, config pool.Config) (*host, *pool.Pool) {
 }
 
 func (h *host) Dial(_ context.Context, server peermap.Contact, _ sender.OpenOptions) error {
+	time.Sleep(h.dialTime)
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.admits[server.ID] == nil {
@@ -153,6 +156,24 @@ func TestATrickleOfLookupsHardlySlowsASweep(t *testing.T) {
 		}
 	})
 	require.Less(t, took, 6600*time.Millisecond)
+}
+
+func TestDialsUnderWayAreBoundedAndUrgentOnesFindRoom(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		h, p := start(t, pool.Config{PendingDials: 8, PendingDialsLimit: "the host"})
+		h.dialTime = time.Second
+		began := time.Now()
+		var sessions sync.WaitGroup
+		for i := range 21 {
+			sessions.Go(func() { visit(t, p, i, sender.OpenOptions{}) })
+		}
+		time.Sleep(time.Millisecond)
+		visit(t, p, 100, sender.OpenOptions{Urgent: true})
+		require.Equal(t, time.Second, time.Since(began).Truncate(time.Second))
+		sessions.Wait()
+		require.Equal(t, 3*time.Second, time.Since(began).Truncate(time.Second))
+		require.Equal(t, "the host allows 8 DHT dials at a time", p.Limit())
+	})
 }
 
 func TestOnlyAWaitForAPlaceIsCrowded(t *testing.T) {

@@ -44,6 +44,14 @@ func (w *waiter) compare(other *waiter) int {
 	return cmp.Compare(w.rank(), other.rank())
 }
 
+// shareOf returns how much of a limit may be in use when the waiter dials.
+func (w *waiter) shareOf(limit int) int {
+	if w.urgent {
+		return limit
+	}
+	return limit - min(urgentConnections, limit/8)
+}
+
 // rank wraps around for a session of no batch, which nobody waits for.
 func (w *waiter) rank() uint64 { return w.batch.Number - 1 }
 
@@ -126,6 +134,11 @@ func (p *Pool) grant(w *waiter, now time.Time) bool {
 	if now.Before(p.shortUntil) && p.dialing >= p.maxDialing {
 		return false
 	}
+	// Where the connections are the tighter limit, that is the one to name.
+	if most := p.config.PendingDials; most > 0 && most < cmp.Or(p.config.Connections, most+1) && p.dialing >= w.shareOf(most) {
+		p.waits.bind(p.config.PendingDialsLimit, most, "DHT dials at a time", now)
+		return false
+	}
 	var found bool
 	if w.evicted, found = p.findRoom(w, now); !found {
 		return false
@@ -153,14 +166,12 @@ func (p *Pool) findRoom(w *waiter, now time.Time) (evict *server, found bool) {
 	full := p.full()
 	switch {
 	case tight:
-		p.waits.bind(room.Limit, room.Size, now)
+		p.waits.bind(room.Limit, room.Size, "connections", now)
 	case full && p.config.ConnectionsLimit != "":
-		p.waits.bind(p.config.ConnectionsLimit, p.config.Connections, now)
+		p.waits.bind(p.config.ConnectionsLimit, p.config.Connections, "connections", now)
 	}
-	if !w.urgent && p.config.Connections > 0 {
-		if reserve := min(urgentConnections, p.config.Connections/8); p.busy() >= p.config.Connections-reserve {
-			return nil, false
-		}
+	if !w.urgent && p.config.Connections > 0 && p.busy() >= w.shareOf(p.config.Connections) {
+		return nil, false
 	}
 	if !tight && !full && !short {
 		return nil, true

@@ -35,9 +35,9 @@ func (w *waits) account(now time.Time) {
 	w.cause, w.since = "", now
 }
 
-func (w *waits) bind(setting string, connections int, now time.Time) {
+func (w *waits) bind(setting string, size int, unit string, now time.Time) {
 	w.cause, w.limitedAt, w.named = setting, now, true
-	w.limit = fmt.Sprintf("%s allows %d connections", setting, connections)
+	w.limit = fmt.Sprintf("%s allows %d %s", setting, size, unit)
 }
 
 // refused notes a limit that shows only in the host's error. One that has a name
