@@ -38,7 +38,7 @@ test_expect_success "a low limit on dials at a time is kept to, and named" '
 	start_swarm -servers 60 -discard -round-trip 10ms && init_node few && join_swarm &&
 	LIBP2P_SWARM_FD_LIMIT=6 launch_daemon &&
 	root=$(add_blocks 300 few) && dag_cids "$root" >cids && all_delivered cids && no_server_blamed &&
-	ipfs provide stat | tr -s "\n " " " | grep "slowed by a limit.*LIBP2P_SWARM_FD_LIMIT allows 3 DHT dials" &&
+	ipfs provide stat | tr -s "\n " " " | grep "slowed by a limit.*LIBP2P_SWARM_FD_LIMIT=6 allows 3 DHT dials" &&
 	kill_daemon && stop_swarm
 '
 

@@ -2,6 +2,7 @@ package kad
 
 import (
 	"context"
+	"fmt"
 	"math"
 	"os"
 	"strconv"
@@ -9,7 +10,9 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 
@@ -76,7 +79,7 @@ func NewDialer(h host.Host, limits Limits) *Dialer {
 			d.budget.Connections, d.budget.ConnectionsLimit = most, "Swarm.ConnMgr.HighWater"
 		}
 	}
-	d.budget.PendingDials, d.budget.PendingDialsLimit = pendingDials(), DialLimitVariable
+	d.budget.PendingDials, d.budget.PendingDialsLimit = pendingDials(h)
 	d.pool = pool.New(d.poolHost, d.budget)
 	if limits.MaxUploadBytesPerSecond > 0 {
 		d.windowBytes = min(windowBytes, max(1<<10, limits.MaxUploadBytesPerSecond/20))
@@ -84,14 +87,22 @@ func NewDialer(h host.Host, limits Limits) *Dialer {
 	return d
 }
 
-// pendingDials is the share of the host's dials that the budget may use. Any more
-// would wait inside the host, where that time would be held against their servers.
-func pendingDials() int {
+// pendingDials returns the share of the host's dials that the budget may use, and the
+// setting behind it. Any more would wait inside the host, where that time would be
+// held against their servers, or leave no descriptors for inbound connections.
+func pendingDials(h host.Host) (most int, setting string) {
 	limit, err := strconv.ParseInt(os.Getenv(DialLimitVariable), 10, 32)
 	if err != nil {
 		limit = swarm.ConcurrentFdDials
 	}
-	return int(max(1, limit-min(limit/2, swarm.ConcurrentFdDials)))
+	most, setting = int(limit-min(limit/2, swarm.ConcurrentFdDials)), fmt.Sprintf("%s=%d", DialLimitVariable, limit)
+	_ = h.Network().ResourceManager().ViewTransient(func(scope network.ResourceScope) error {
+		if limiter, ok := scope.(rcmgr.ResourceScopeLimiter); ok && limiter.Limit().GetFDLimit()/2 < most {
+			most, setting = limiter.Limit().GetFDLimit()/2, "the resource manager's Transient.FD"
+		}
+		return nil
+	})
+	return max(1, most), setting
 }
 
 // KeepIf names peers whose connections are never closed, though they have no

@@ -50,7 +50,7 @@ func Options(options []fx.Option) ([]fx.Option, error) {
 func prepareHost(option libp2p.HostOption, cfg *config.Config) (libp2p.HostOption, error) {
 	s, err := settings.Load(cfg)
 	if err == nil && (s.Sweep || !s.StockLookups) {
-		err = kubocompat.WidenDialLimit(s.Limits.MaxConnections)
+		err = kubocompat.WidenDialLimit(s.Limits.MaxConnections, cfg.Swarm.ResourceMgr)
 	}
 	return option, err
 }

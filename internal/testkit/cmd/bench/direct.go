@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"herald/internal/testkit/testswarm"
+	"herald/provider/kad"
 )
 
 // measureDirect runs the provider in a child process without Kubo, since adding
@@ -96,7 +97,9 @@ func (r *run) startChild(mode string) (*process, string, error) {
 		return nil, "", err
 	}
 	args := []string{childCommand, "-mode", mode, "-dir", r.dir, "-keys", strconv.Itoa(r.size.keys), "-interval", r.size.interval.String()}
-	p, err := r.start(mode, exec.CommandContext(r.ctx, self, append(args, r.bootstrap...)...))
+	cmd := exec.CommandContext(r.ctx, self, append(args, r.bootstrap...)...)
+	cmd.Env = append(os.Environ(), kad.DialLimitVariable+"=480") // as the plugin sets it
+	p, err := r.start(mode, cmd)
 	if err != nil {
 		return nil, "", err
 	}

@@ -6,6 +6,7 @@
 package health
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"time"
@@ -39,8 +40,8 @@ type Detector struct {
 	// dialed is the latest start of a dial that succeeded.
 	dialed time.Time
 	streak streak
-	// misplaced is what a dial outage had delivered when the node was cut off altogether.
-	misplaced map[int]bool
+	// owed is the recovery from a dial outage that went on to cut the node off altogether.
+	owed Recovery
 }
 
 type streak struct {
@@ -109,6 +110,9 @@ func (d *Detector) Succeed(dialBegan time.Time, servers int, now time.Time) (_ R
 		if dialBegan.After(d.dialed) || d.dialed.After(now) {
 			d.dialed = dialBegan
 		}
+		if dialBegan.Before(s.began) && !s.began.After(now) {
+			return Recovery{}, false
+		}
 	} else {
 		d.Answered, d.Silences = now, 0
 	}
@@ -118,16 +122,16 @@ func (d *Detector) Succeed(dialBegan time.Time, servers int, now time.Time) (_ R
 		return Recovery{Since: s.began}, long && !s.retried
 	}
 	d.endStreak(long)
-	misplaced := d.misplaced
-	d.misplaced = nil
-	return Recovery{s.began, misplaced}, long || s.starved || len(misplaced) > 0
+	recovery := Recovery{cmp.Or(d.owed.Since, s.began), d.owed.Misplaced}
+	d.owed = Recovery{}
+	return recovery, long || s.starved || len(recovery.Misplaced) > 0
 }
 
 // endStreak keeps the regions of a streak that was probably this node's fault.
 func (d *Detector) endStreak(long bool) {
 	if delivered := d.streak.delivered; len(delivered) > 0 && (long || d.DialsFail()) {
-		maps.Copy(delivered, d.misplaced)
-		d.misplaced = delivered
+		maps.Copy(delivered, d.owed.Misplaced)
+		d.owed = Recovery{cmp.Or(d.owed.Since, d.streak.began), delivered}
 	}
 	d.streak = streak{}
 }
@@ -135,7 +139,7 @@ func (d *Detector) endStreak(long bool) {
 // Cut notes that no server answers. Nothing is delivered until one does.
 func (d *Detector) Cut(now time.Time) {
 	d.CutOff, d.Silences = now, 0
-	d.endStreak(true)
+	d.endStreak(d.streak.weight >= longStreak)
 }
 
 // DialsFail reports whether keys can go only to servers that are connected.

@@ -75,7 +75,7 @@ func TestWhatWentOutBeforeADialOutageShowedIsMisplacedToo(t *testing.T) {
 			d.Cut(start.Add(time.Minute))
 		}
 		recovery, _ := d.Succeed(start.Add(time.Hour), 100, start.Add(time.Hour))
-		require.Equal(t, c.misplaced, recovery.Misplaced, name)
+		require.Equal(t, Recovery{start, c.misplaced}, recovery, name)
 	}
 }
 
@@ -86,4 +86,6 @@ func TestASlowDialSaysNothingOfThoseThatBeganAfterIt(t *testing.T) {
 		d.Fail(Failure{Server: peer.ID(fmt.Sprint(i)), Began: start, Dial: true, Healthy: true})
 	}
 	require.True(t, d.DialsFail())
+	d.Succeed(start.Add(-time.Second), 100, start.Add(2*time.Second))
+	require.True(t, d.DialsFail(), "nor if it ends after their failures")
 }

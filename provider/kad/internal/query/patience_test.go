@@ -116,6 +116,18 @@ func TestASearchTriesButDoesNotWaitForServersThatTheSweepCouldNotReach(t *testin
 	})
 }
 
+func TestAServerTooFarAwayForTheSweepIsFoundByTheSecondSearch(t *testing.T) {
+	virtualtime.Test(t, func(t *testing.T) {
+		w := newWorld(1, 100, 0, 0)
+		far := w.holders(key)[3]
+		far.roundTrip, far.providers[key] = 2*time.Second, []peer.AddrInfo{{ID: "real"}}
+		n := w.join(t, "node").sweep()
+		n.providers(key, 1)
+		time.Sleep(20 * time.Second)
+		require.Len(t, n.providers(key, 1), 1)
+	})
+}
+
 func TestDoubtCostsAResolveDialsButNoRequests(t *testing.T) {
 	inWorld(t, 200, func(t *testing.T, w *world, n *node) {
 		// A spell in which half of the servers are silent has the node doubt them all.

@@ -34,6 +34,8 @@ type call struct {
 	began, dialing, sent time.Time
 	dialed, connected    bool
 	crowded              atomic.Bool
+	// provenDial numbers its dial, if that went to a server which was thought alive.
+	provenDial int
 	// sampled is set once the dial has counted towards the share that is late, and
 	// doubted is what it added to that.
 	sampled          bool
@@ -85,8 +87,8 @@ func (c *call) run(ctx context.Context) {
 	}
 	for _, silent := range s.silent {
 		silent.sample(true)
-		if silent.dialed && !silent.connected && proven(silent.server) {
-			s.sender.timing.noteDialEnd(true, now())
+		if !silent.connected {
+			s.sender.exodus.noteSilence(silent.provenDial, now())
 		}
 		s.sender.noteSilence(silent.server, silent.err, s.began)
 		if silent.cut == nil && !silent.background {
@@ -191,6 +193,9 @@ func (c *call) open(ctx context.Context, timeout time.Duration) (Conn, error) {
 		c.search.query.Observe(Event{Step: Dialing, Server: s.ID})
 		sender.mu.Lock()
 		defer sender.mu.Unlock()
+		if proven(s) {
+			c.provenDial = sender.exodus.begin()
+		}
 		if queued {
 			sender.timing.queued = now()
 		}
@@ -209,9 +214,6 @@ func (c *call) open(ctx context.Context, timeout time.Duration) (Conn, error) {
 	if took := now().Sub(c.dialing); err == nil && took > 0 {
 		c.sample(took > sender.usualDial())
 		sender.timing.dial.add(took)
-		if proven(s) {
-			sender.timing.noteDialEnd(false, now())
-		}
 		s.DialTook = took
 		sender.pace.dial.add(took)
 		sender.noteSuccess(c.dialing)

@@ -194,7 +194,7 @@ func (s *Search) advance() (done bool) {
 	s.sender.mu.Lock()
 	defer s.sender.mu.Unlock()
 	s.makeRoom()
-	s.Lookup.Majority = s.sender.timing.majority(s.query.Shape.Majority, now())
+	s.Lookup.Majority = s.sender.majority(s.query.Shape.Majority)
 	ask, done := s.Lookup.Next(s.status)
 	for _, server := range ask {
 		s.start(server)
@@ -263,7 +263,13 @@ func (s *Search) Closest() (ids []peer.ID, sure int) {
 // the others until they are overdue, because their ends tell the map who is alive.
 func (s *Search) Close() {
 	s.sender.mu.Lock()
+	// If too little was found, one server that nobody waited for gets its full time.
+	// It may be very far away, and the next search then knows.
+	var distant *call
 	for _, call := range s.calls {
+		if s.Lookup.Patient && call.dialed && call.server.NeverReached() && !call.server.WaitedOut {
+			distant = call
+		}
 		call.abandoned = true
 		if !call.dialed && call.sent.IsZero() {
 			call.cancel()
@@ -274,7 +280,9 @@ func (s *Search) Close() {
 		s.sender.mu.Lock()
 		defer s.sender.mu.Unlock()
 		for _, call := range s.calls {
-			call.cutIfOverdue(now())
+			if call != distant {
+				call.cutIfOverdue(now())
+			}
 		}
 		return len(s.calls) == 0
 	})

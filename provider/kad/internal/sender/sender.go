@@ -74,6 +74,7 @@ type Sender struct {
 	seeded  time.Time
 	pace    pace
 	timing  timing
+	exodus  exodus
 	// sharedProbes keep neighbouring batches from asking the same questions.
 	sharedProbes map[keyspace.Prefix]*probe
 	swept        sweptServers

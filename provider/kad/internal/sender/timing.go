@@ -15,8 +15,6 @@ const (
 	doubtMemory = 48
 	// maxDoubt keeps a look-up from dialing more than 2.5 times the servers it needs.
 	maxDoubt = 0.6
-	// Servers are leaving in numbers if exodusShare of them have, one within exodusTime.
-	exodusShare, exodusTime = 0.2, time.Minute
 	// A dial that waits queuedAfter for the node's limits makes dials scarce for scarceTime.
 	queuedAfter, scarceTime = 100 * time.Millisecond, 10 * time.Second
 )
@@ -27,34 +25,12 @@ type timing struct {
 	// The shares of dials that were late or failed, to servers that have answered
 	// before and to those that were only named.
 	provenDoubt, namedDoubt float64
-	// departed is the share of the former that never connected, the last at departedAt.
-	departed   float64
-	departedAt time.Time
 	// queued is when a look-up's dial last had to wait its turn.
 	queued time.Time
 }
 
 // dialsAreScarce reports whether a dial on the off chance would hold up a needed one.
 func (t *timing) dialsAreScarce(at time.Time) bool { return at.Sub(t.queued).Abs() < scarceTime }
-
-// noteDialEnd is given the end of each dial to a server that was alive when last tried.
-func (t *timing) noteDialEnd(silent bool, at time.Time) {
-	if at.Sub(t.departedAt).Abs() > exodusTime {
-		t.departed = 0
-	}
-	if t.departed -= t.departed / doubtMemory; silent {
-		t.departed, t.departedAt = t.departed+1.0/doubtMemory, at
-	}
-}
-
-// majority lowers the votes that end a search's patience, from 11 to 9, just after
-// many servers have left. One name in ten would otherwise wait for its dead holders.
-func (t *timing) majority(votes int, at time.Time) int {
-	if t.departed < exodusShare || at.Sub(t.departedAt).Abs() > exodusTime {
-		return votes
-	}
-	return votes - votes/5
-}
 
 func (t *timing) doubtOf(s *peermap.Server) *float64 {
 	if s.Answered.IsZero() {
