@@ -26,6 +26,7 @@ func (p *Pool) review(s *server) {
 		} else if use == RoutingTable {
 			p.unhold(s)
 			p.lent[s.id] = true
+			p.reclaim() // A server enters a full bucket in another's place.
 		}
 	}
 	if !s.held && s.users == 0 {
@@ -35,8 +36,11 @@ func (p *Pool) review(s *server) {
 
 // expired begins to close the connections that nobody has needed for a while.
 func (p *Pool) expired(now time.Time) (unwanted []*server) {
+	p.reclaim()
 	for _, s := range p.servers {
 		p.review(s)
+	}
+	for _, s := range p.servers {
 		if s.idle() && (p.closed || !s.keep && s.batch.Ended() && now.Sub(s.idleSince) >= idleTime) {
 			unwanted = append(unwanted, s)
 		}
@@ -44,25 +48,26 @@ func (p *Pool) expired(now time.Time) (unwanted []*server) {
 	for _, s := range unwanted {
 		p.beginClose(s)
 	}
-	return append(unwanted, p.returned()...)
+	return unwanted
 }
 
-// returned begins to close the connections that the routing table has let go.
-func (p *Pool) returned() (unwanted []*server) {
+// reclaim takes the connections that the routing table has let go back into the
+// budget. Unless a session has one, it counts as long idle, and is the first to close.
+func (p *Pool) reclaim() {
 	for id := range p.lent {
-		if p.servers[id] != nil {
+		use := p.host.Use(id)
+		if s := p.servers[id]; s != nil && s.change != nil || use == RoutingTable && p.host.Connected(id) {
 			continue
 		}
-		if use := p.host.Use(id); use == Shared || !p.host.Connected(id) {
-			delete(p.lent, id)
-		} else if use == Unused {
-			unwanted = append(unwanted, p.server(id))
+		delete(p.lent, id)
+		if use != Unused || !p.host.Connected(id) {
+			continue
+		}
+		if s := p.server(id); !s.held {
+			s.held = true
+			p.held++
 		}
 	}
-	for _, s := range unwanted {
-		p.beginClose(s)
-	}
-	return unwanted
 }
 
 // spare returns the idle connection that is least likely to be needed again, or
@@ -121,9 +126,9 @@ func (p *Pool) spareOfOthers() (spare *server) {
 	return nil
 }
 
-// beginClose keeps sessions off a connection until disconnect has closed it.
+// beginClose keeps sessions off a connection until disconnect has closed it. Its
+// place is not free before then.
 func (p *Pool) beginClose(s *server) {
-	p.unhold(s)
 	delete(p.lent, s.id)
 	s.change = &change{done: make(chan struct{})}
 }
@@ -134,5 +139,7 @@ func (p *Pool) disconnect(s *server) {
 	defer p.mu.Unlock()
 	close(s.change.done)
 	s.change = nil
+	p.unhold(s)
 	p.review(s)
+	p.dispatch()
 }

@@ -175,13 +175,7 @@ func (p *Pool) leave(s *server) {
 	}
 	p.host.Protect(s.id, false)
 	s.idleSince = time.Now()
-	lent := len(p.lent)
-	// A server enters a full bucket in another's place.
-	if p.review(s); len(p.lent) > lent {
-		for _, returned := range p.returned() {
-			go p.disconnect(returned)
-		}
-	}
+	p.review(s)
 	p.dispatch()
 }
 

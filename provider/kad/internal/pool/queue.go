@@ -145,6 +145,7 @@ func (p *Pool) grant(w *waiter, now time.Time) bool {
 	}
 	if w.evicted != nil {
 		p.beginClose(w.evicted)
+		p.unhold(w.evicted) // The waiter closes it before it dials.
 	}
 	p.rate.dialed(now, w)
 	p.held++
