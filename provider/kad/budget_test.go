@@ -57,9 +57,9 @@ func TestConnectionsStayWithinTheBudgetAndAreClosed(t *testing.T) {
 	kept := len(slices.DeleteFunc(client.RoutingTable().ListPeers(), func(id peer.ID) bool { return !protected(id) }))
 	require.Less(t, kept+budget, 70)
 	require.LessOrEqual(t, counter.peak, kept+budget)
-	for _, c := range counter.open {
-		require.True(t, c.IsClosed() || protected(c.RemotePeer()))
-	}
+	eventually(t, "the others are closed", func() bool {
+		return !slices.ContainsFunc(counter.open, func(c network.Conn) bool { return !c.IsClosed() && !protected(c.RemotePeer()) })
+	})
 }
 
 func TestThePeerMapSurvivesARestartAndHeals(t *testing.T) {

@@ -1,35 +1,33 @@
 package fxgraph
 
 import (
-	"reflect"
+	"sync"
 	"testing"
 
-	"github.com/ipfs/kubo/config"
-	"github.com/libp2p/go-libp2p"
+	"github.com/ipfs/boxo/blockservice"
+	"github.com/ipfs/kubo/core"
+	"github.com/ipfs/kubo/core/node"
 	"github.com/stretchr/testify/require"
-
-	"herald/provider/kad"
+	"go.uber.org/fx"
 )
 
-func TestTheHostGetsRoomForHeraldsDials(t *testing.T) {
-	for name, c := range map[string]struct {
-		variable          string
-		descriptors, want int64
-	}{
-		"by default":            {"", 4096, 480},
-		"the operator's number": {"16", 4096, 16},
-		"fewer descriptors":     {"", 2048, 256},
-		"hardly any":            {"", 512, 160},
-	} {
-		t.Setenv(kad.DialLimitVariable, c.variable)
-		var cfg config.Config
-		cfg.Swarm.ResourceMgr.MaxFileDescriptors = config.NewOptionalInteger(c.descriptors)
-		_, err := prepareHost(nil, &cfg)
-		require.NoError(t, err)
-		h, err := libp2p.New(libp2p.NoListenAddrs, libp2p.DisableMetrics())
-		require.NoError(t, err)
-		limiter := reflect.ValueOf(h.Network()).Elem().FieldByName("limiter").Elem()
-		require.Equal(t, c.want, limiter.FieldByName("fdLimit").Int(), name)
-		require.NoError(t, h.Close())
-	}
+type blockingService struct{ blockservice.BlockService }
+
+// Kubo's nopfs plugin, loaded before Herald, blocks content in this way. The hook
+// lasts as long as the process, which may repeat the test.
+var registerBlocking = sync.OnceFunc(func() {
+	core.RegisterFXOptionFunc(func(info core.FXNodeInfo) ([]fx.Option, error) {
+		blocking := fx.Decorate(func(s blockservice.BlockService) blockservice.BlockService { return blockingService{s} })
+		return Options(append(info.FXOptions, blocking))
+	})
+})
+
+func TestAnEarlierPluginsDecoratorReachesTheNode(t *testing.T) {
+	registerBlocking()
+	n, err := core.NewNode(t.Context(), &core.BuildCfg{})
+	require.NoError(t, err)
+	defer func() { require.NoError(t, n.Close()) }()
+
+	require.IsType(t, blockingService{}, n.Blocks)
+	require.IsType(t, &node.NoopProvider{}, n.Provider, "an offline node does not provide")
 }

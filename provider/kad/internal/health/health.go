@@ -58,6 +58,10 @@ type streak struct {
 	delivered map[int]bool
 }
 
+func (s *streak) long(servers int, now time.Time) bool {
+	return s.weight >= max(1, min(longStreak, servers)) && now.Sub(s.began).Abs() >= minLength
+}
+
 // Failure is a dial or a request that got no answer.
 type Failure struct {
 	Server peer.ID
@@ -116,7 +120,7 @@ func (d *Detector) Succeed(dialBegan time.Time, servers int, now time.Time) (_ R
 	} else {
 		d.Answered, d.Silences = now, 0
 	}
-	long := s.weight >= max(1, min(longStreak, servers)) && now.Sub(s.began).Abs() >= minLength
+	long := s.long(servers, now)
 	if s.dials && !dial {
 		d.streak.retried = s.retried || long
 		return Recovery{Since: s.began}, long && !s.retried
@@ -137,9 +141,9 @@ func (d *Detector) endStreak(long bool) {
 }
 
 // Cut notes that no server answers. Nothing is delivered until one does.
-func (d *Detector) Cut(now time.Time) {
+func (d *Detector) Cut(servers int, now time.Time) {
 	d.CutOff, d.Silences = now, 0
-	d.endStreak(d.streak.weight >= longStreak)
+	d.endStreak(d.streak.long(servers, now))
 }
 
 // DialsFail reports whether keys can go only to servers that are connected.

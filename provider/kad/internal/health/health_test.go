@@ -72,7 +72,7 @@ func TestWhatWentOutBeforeADialOutageShowedIsMisplacedToo(t *testing.T) {
 			d.Fail(failure)
 		}
 		if c.cut {
-			d.Cut(start.Add(time.Minute))
+			d.Cut(100, start.Add(time.Minute))
 		}
 		recovery, _ := d.Succeed(start.Add(time.Hour), 100, start.Add(time.Hour))
 		require.Equal(t, Recovery{start, c.misplaced}, recovery, name)

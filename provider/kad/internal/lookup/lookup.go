@@ -121,7 +121,8 @@ type Lookup struct {
 	paths  []*path
 	budget int
 	// edge is the last of the Width closest hopeful servers, if there are so many.
-	edge *candidate
+	edge           *candidate
+	foundTooLittle bool
 
 	judge Judge
 	step  int
@@ -180,7 +181,7 @@ func (l *Lookup) Retract(id peer.ID) {
 // Next returns the servers to ask now, or that the look-up is done. Call it after
 // each answer or failure, and as servers become late.
 func (l *Lookup) Next(judge Judge) (ask []*peermap.Server, done bool) {
-	l.judge, l.step = judge, l.step+1
+	l.judge, l.step, l.foundTooLittle = judge, l.step+1, false
 	defer l.endStep()
 	if ask, open := l.advancePaths(); open {
 		return ask, false
@@ -222,6 +223,10 @@ func (l *Lookup) Closest(judge Judge) (servers []*peermap.Server, inWindow int) 
 // endStep lets go of the judge. A look-up can outlive its caller, and would keep
 // all that the caller holds in memory.
 func (l *Lookup) endStep() { l.judge = nil }
+
+// FoundTooLittle reports whether, at the last step, the closest had answered and the
+// look-up was still patient.
+func (l *Lookup) FoundTooLittle() bool { return l.foundTooLittle }
 
 // Spare reports whether a server, as of the last step, should be dialed only. Its
 // request is then retracted.

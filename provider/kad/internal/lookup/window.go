@@ -168,6 +168,7 @@ func (l *Lookup) lastChance(v view) (due []*candidate, open bool) {
 	incredible := countAnswered(v.nearest) < l.credible(v)
 	short := len(v.window) < l.Settle
 	patient := l.Patient && (l.Majority == 0 || v.votes() < l.Majority)
+	l.foundTooLittle = patient
 	for _, c := range v.passed {
 		switch {
 		case c.status.Dead && !incredible && !patient:

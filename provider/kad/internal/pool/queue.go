@@ -148,6 +148,7 @@ func (p *Pool) grant(w *waiter, now time.Time) bool {
 		p.unhold(w.evicted) // The waiter closes it before it dials.
 	}
 	p.rate.dialed(now, w)
+	p.unhold(s) // It may have been reclaimed while the session waited.
 	p.held++
 	p.dialing++
 	delete(p.lent, s.id)

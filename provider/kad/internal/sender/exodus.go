@@ -35,14 +35,18 @@ func (e *exodus) noteSilence(dial int, at time.Time) {
 		clear(e.silent[:])
 	}
 	e.silent[dial%dialsKept], e.lastSilence = true, at
-	silences := 0
-	for earlier := dial; earlier > max(0, dial-exodusRun); earlier-- {
-		if e.silent[earlier%dialsKept] {
+	// Every run that has this dial in it is counted, as failures end in any order.
+	first, silences := max(1, dial-exodusRun+1), 0
+	for last := first; last <= min(e.dials, dial+exodusRun-1); last++ {
+		if e.silent[last%dialsKept] {
 			silences++
 		}
-	}
-	if silences >= exodusSilences {
-		e.seen = at
+		if left := last - exodusRun; left >= first && e.silent[left%dialsKept] {
+			silences--
+		}
+		if silences >= exodusSilences {
+			e.seen = at
+		}
 	}
 }
 

@@ -1,6 +1,7 @@
 package sender
 
 import (
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -15,7 +16,7 @@ func TestOnlyALargeShareOfSilentDialsLowersTheMajority(t *testing.T) {
 				silent = append(silent, dial)
 			}
 		}
-		for _, dial := range silent {
+		for _, dial := range slices.Backward(silent) {
 			c.exodus.noteSilence(dial, now())
 		}
 		require.Equal(t, want, c.majority(11), "one dial in %d", oneIn)

@@ -91,7 +91,7 @@ func (c *Sender) checkOnline(ctx context.Context, began time.Time, silences int)
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	h.Cut(now())
+	h.Cut(c.servers.Len(), now())
 	c.forgive(h.Answered)
 	return errCutOff
 }

@@ -267,7 +267,7 @@ func (s *Search) Close() {
 	// It may be very far away, and the next search then knows.
 	var distant *call
 	for _, call := range s.calls {
-		if s.Lookup.Patient && call.dialed && call.server.NeverReached() && !call.server.WaitedOut {
+		if s.Lookup.FoundTooLittle() && call.dialed && !call.ended && call.server.NeverReached() && !call.server.WaitedOut {
 			distant = call
 		}
 		call.abandoned = true
